@@ -1,0 +1,87 @@
+package delta
+
+import (
+	"math/bits"
+	"runtime"
+	"sync"
+
+	"gorsync/internal/checksum"
+)
+
+// Sizes in offsets.
+const (
+	minStretch = 64
+	maxStretch = 1 << 20
+	minShare   = 128 << 10 // less is not worth waking another core for
+	sumsAtOnce = 2048      // their sums stay in the first-level cache
+)
+
+// A hit is an offset whose weak sum is in the signature.
+type hit struct {
+	offset int32
+	weak   uint32
+}
+
+// A scanner finds the hits in a stretch of the file, on several cores if it is long.
+type scanner struct {
+	shares []*share
+	wg     sync.WaitGroup
+}
+
+// A share is one goroutine's part of a stretch.
+type share struct {
+	sums  [sumsAtOnce]uint32
+	marks [sumsAtOnce / 64]uint64
+	hits  []hit
+	last  uint32
+}
+
+// run looks at every full window in data; weak is the sum of the first. It
+// returns the hits in order, and the sum of the last window.
+func (s *scanner) run(x *index, data []byte, weak uint32) ([]hit, uint32) {
+	n := x.blockLen
+	count := len(data) - n + 1
+	parts := count / max(minShare, n)
+	if parts > 1 {
+		parts = min(parts, runtime.GOMAXPROCS(0))
+	}
+	parts = max(parts, 1)
+	for len(s.shares) < parts {
+		s.shares = append(s.shares, new(share))
+	}
+	for i := 1; i < parts; i++ {
+		part, from, to := s.shares[i], i*count/parts, (i+1)*count/parts
+		s.wg.Go(func() { part.scan(x, data, from, to, checksum.Weak(data[from:][:n])) })
+	}
+	first := s.shares[0]
+	first.scan(x, data, 0, count/parts, weak)
+	s.wg.Wait()
+	for _, part := range s.shares[1:parts] {
+		first.hits = append(first.hits, part.hits...)
+	}
+	return first.hits, s.shares[parts-1].last
+}
+
+// scan looks at the offsets from from up to to; weak is the sum at from.
+func (s *share) scan(x *index, data []byte, from, to int, weak uint32) {
+	s.hits = s.hits[:0]
+	s.check(x, from, weak)
+	for pos := from + 1; pos < to; pos += sumsAtOnce {
+		sums := s.sums[:min(sumsAtOnce, to-pos)]
+		checksum.RollEach(sums, weak, data[pos-1:], x.blockLen)
+		weak = sums[len(sums)-1]
+		for i, marks := range x.filter.Mark(s.marks[:], sums) {
+			for ; marks != 0; marks &= marks - 1 {
+				k := i*64 + bits.TrailingZeros64(marks)
+				s.check(x, pos+k, sums[k])
+			}
+		}
+	}
+	s.last = weak
+}
+
+func (s *share) check(x *index, offset int, weak uint32) {
+	if k := len(s.hits); k > 0 && s.hits[k-1].weak == weak || len(x.withWeak(weak)) > 0 {
+		s.hits = append(s.hits, hit{int32(offset), weak})
+	}
+}
