@@ -57,12 +57,18 @@ func (b *BlockHasher) Sum(p []byte) (sum BlockSum) {
 	return sum
 }
 
-// Lanes returns how many blocks SumEach hashes for about the price of one.
-func (b *BlockHasher) Lanes() int { return 1 }
+// Lanes returns how many blocks SumEach hashes for about the price of two.
+func (b *BlockHasher) Lanes() int { return laneCount(b.h.algo) }
 
 // SumEach fills sums with the sums of consecutive blocks of n bytes in p.
 func (b *BlockHasher) SumEach(sums []BlockSum, p []byte, n int) {
-	for i := range sums {
-		sums[i] = b.Sum(p[i*n:][:n])
+	for len(sums) > 0 {
+		count := min(len(sums), b.Lanes())
+		if count > 2 {
+			b.sumLanes(sums[:count], p, n)
+		} else {
+			count, sums[0] = 1, b.Sum(p[:n])
+		}
+		sums, p = sums[count:], p[count*n:]
 	}
 }

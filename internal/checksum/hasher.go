@@ -4,18 +4,23 @@ import (
 	"crypto/md5"
 	"crypto/sha1"
 	"encoding/binary"
-	"hash"
+	"io"
 
 	"github.com/cespare/xxhash/v2"
 	"github.com/zeebo/xxh3"
-	"golang.org/x/crypto/md4"
 )
+
+type digest interface {
+	io.Writer
+	Reset()
+	Sum(dst []byte) []byte
+}
 
 // A Hasher sums one whole file at a time.
 type Hasher struct {
 	algo   Algo
 	prefix []byte
-	digest hash.Hash
+	digest digest
 	x64    *xxhash.Digest
 	x3     *xxh3.Hasher
 }
@@ -35,7 +40,7 @@ func newHasher(algo Algo, prefix []byte) *Hasher {
 	h := &Hasher{algo: algo, prefix: prefix}
 	switch algo {
 	case LegacyMD4, MD4:
-		h.digest = md4.New()
+		h.digest = newMD4()
 	case MD5:
 		h.digest = md5.New()
 	case SHA1:
@@ -64,7 +69,7 @@ func (h *Hasher) Reset() {
 // Add sums p.
 func (h *Hasher) Add(p []byte) {
 	if h.digest != nil {
-		h.digest.Write(p)
+		_, _ = h.digest.Write(p) // a digest never fails
 	}
 }
 
