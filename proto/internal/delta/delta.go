@@ -5,8 +5,8 @@
 // blocks, any signature costs at most O((n + N) log N) steps plus the strong
 // sums of 64 MiB + n × (32 + n/256 MiB) bytes that lead to no match. Past that
 // allowance candidates go unchecked, which sends more data but the same file.
-// Memory is about 20 bytes a block, and a buffer of 1 MiB plus three blocks
-// that is never larger than the file.
+// Beside the signature it takes about 20 bytes a block, a list of at most 2²⁰
+// candidates, and a buffer of 2 MiB plus four blocks, or the file's size if less.
 package delta
 
 import (

@@ -95,6 +95,10 @@ func (m *Matcher) seek() (found bool, err error) {
 	x, n := &m.index, m.index.blockLen
 	x.build()
 	pos, last := m.sent, m.file.size-int64(n)
+	ahead := n
+	if m.inPlace {
+		ahead += n // to look at the next block boundary
+	}
 	var weak uint32
 	known := false // weak is the sum at pos-1, and that byte is loaded
 	for stretch := minStretch; pos <= last; stretch = min(2*stretch, maxStretch) {
@@ -102,8 +106,7 @@ func (m *Matcher) seek() (found bool, err error) {
 		if known {
 			weak = m.rollTo(weak, pos)
 		}
-		// The second block is for a look ahead to the next boundary.
-		if err := m.load(pos, count+2*n); err != nil {
+		if err := m.load(pos, count+ahead); err != nil {
 			return false, err
 		}
 		data := m.file.from(pos)
@@ -166,17 +169,15 @@ func (m *Matcher) choose(pos int64, weak uint32, sum *checksum.BlockSum, group [
 	if block, ok = x.survivor(group, pos); !ok {
 		return 0, 0, false
 	}
+	// The block at the next boundary comes first. Off the boundary that holds
+	// for zeros alone, and they wait for it if they reach that far: zeros that
+	// stay where they are need no writing, and holes stay holes.
 	own := (pos + n - 1) / n
-	if own*n == pos && x.is(own, weak, sum) {
-		return pos, int32(own), true
-	}
-	// Zeros that stay where they are need no writing, and holes stay holes.
-	if at := own * n; at > pos && weak == 0 && own < int64(x.full) && at+n <= m.file.size {
-		if p := m.file.from(at)[:n]; checksum.Weak(p) == x.weak(int32(own)) {
-			if sum := m.strong.Sum(p); x.hasStrong(int32(own), &sum) {
-				return at, int32(own), true
-			}
+	if at = own * n; (at == pos || weak == 0) && at+n <= m.file.size && x.is(own, weak, sum) {
+		if !bytes.Equal(m.file.from(at)[:n], m.file.from(pos)[:n]) {
+			at = pos
 		}
+		return at, int32(own), true
 	}
 	if follows && x.survives(m.next, pos) {
 		block = m.next

@@ -34,6 +34,10 @@ type share struct {
 	marks [sumsAtOnce / 64]uint64
 	hits  []hit
 	last  uint32
+
+	// The last look-up, which a run of equal bytes repeats at every offset.
+	checked uint32
+	present bool
 }
 
 // run looks at every full window in data; weak is the sum of the first. It
@@ -64,7 +68,7 @@ func (s *scanner) run(x *index, data []byte, weak uint32) ([]hit, uint32) {
 
 // scan looks at the offsets from from up to to; weak is the sum at from.
 func (s *share) scan(x *index, data []byte, from, to int, weak uint32) {
-	s.hits = s.hits[:0]
+	s.hits, s.checked = s.hits[:0], ^weak
 	s.check(x, from, weak)
 	for pos := from + 1; pos < to; pos += sumsAtOnce {
 		sums := s.sums[:min(sumsAtOnce, to-pos)]
@@ -81,7 +85,10 @@ func (s *share) scan(x *index, data []byte, from, to int, weak uint32) {
 }
 
 func (s *share) check(x *index, offset int, weak uint32) {
-	if k := len(s.hits); k > 0 && s.hits[k-1].weak == weak || len(x.withWeak(weak)) > 0 {
+	if weak != s.checked {
+		s.checked, s.present = weak, len(x.withWeak(weak)) > 0
+	}
+	if s.present {
 		s.hits = append(s.hits, hit{int32(offset), weak})
 	}
 }
