@@ -25,6 +25,7 @@ type Options struct {
 	Action   Action    // not Run if the command only prints a text
 	Args     []string  // the positional words; a server's start with "."
 	Settings []Setting // all that was applied, in order
+	Warnings []string  // lines for stderr, about options that a server leaves out
 
 	Server bool
 	Sender bool // --sender; a client's direction is in its Plan
@@ -32,7 +33,7 @@ type Options struct {
 
 	// Output.
 	Verbose       int
-	Quiet         bool
+	Quiet         bool // drops informational lines from the terminal; the levels stay, for the log
 	Info          Info
 	Debug         Debug
 	Stderr        StderrMode
@@ -159,7 +160,7 @@ type Options struct {
 	StopAt           int64  // Unix seconds; 0 for never
 	Iconv            string // "LOCAL,REMOTE", one name, or "." for the locale's; empty for none
 	TrustSender      bool
-	WriteBatch       string // also set by --only-write-batch
+	WriteBatch       string // also set by --only-write-batch, except on a server
 	OnlyWriteBatch   bool
 	ReadBatch        string
 
@@ -228,6 +229,10 @@ type Given struct {
 	FilesFrom       bool
 	Qsort           bool
 	MaxAlloc        string
+	MaxAllocSet     bool
+	PartialDir      bool
+	ChecksumChoice  string
+	CompressChoice  string
 	UserMap         string
 	GroupMap        string
 	UserMapBy       string   // "usermap" or "chown"
