@@ -22,7 +22,7 @@
 /* The Go runtime keeps this signal unblocked on all of its threads. */
 #define SUMMONS SIGSYS
 
-enum { ROUNDS = 500, SWEEPS_PER_ROUND = 200, ROUND_SHIFT = 20, PARKED_MASK = (1 << ROUND_SHIFT) - 1 };
+enum { ROUNDS = 500, ROUND_SHIFT = 20, PARKED_MASK = (1 << ROUND_SHIFT) - 1 };
 
 static atomic_int arrivals;   /* the round, shifted, plus the threads parked in it */
 static atomic_int ended;      /* rounds below this are over */
@@ -90,18 +90,21 @@ static void summon_others(int task_dir)
 	}
 }
 
-/* Returns the number of other threads once all are parked, or -1. */
-static int gather(int task_dir)
+/* Returns the number of other threads once all are parked, or -1 after patience idle pauses. */
+static int gather(int task_dir, int patience)
 {
 	const struct timespec pause = {.tv_nsec = 100000};
 
-	for (int sweep = 0; sweep < SWEEPS_PER_ROUND; sweep++) {
-		summon_others(task_dir);
+	for (int waits = 0, summon = 1; waits < patience;) {
+		if (summon)
+			summon_others(task_dir);
 		int seen = arrivals, parked = seen & PARKED_MASK;
 		struct stat st; /* the directory has a link per thread, and two more */
 		if (fstat(task_dir, &st) == 0 && (long)st.st_nlink - 3 == parked)
 			return parked;
 		wait_while(&arrivals, seen, &pause);
+		summon = arrivals == seen;
+		waits += summon;
 	}
 	return -1;
 }
@@ -128,17 +131,20 @@ struct sandbox_failure sandbox_run_on_all_threads(int task_dir, const struct san
 		return (struct sandbox_failure){-1, errno};
 
 	/*
-	 * A starting thread blocks signals, and may be waiting for a lock that a
-	 * parked one holds. So a round that stalls lets everyone go and begins anew.
+	 * A thread that is starting or ending blocks signals, and may be waiting for
+	 * a lock that a parked one holds. So a round that stalls lets everyone go.
 	 */
 	for (int round = 0; round < ROUNDS; round++) {
-		if ((others = gather(task_dir)) >= 0) {
+		if ((others = gather(task_dir, 10 + round)) >= 0) {
 			full_round = round;
 			break;
 		}
+		/* A summons left pending would park its thread again before it moved. */
+		sigaction(SUMMONS, &ignore, NULL);
+		sigaction(SUMMONS, &handler, NULL);
 		arrivals = (round + 1) << ROUND_SHIFT;
 		end_rounds_below(round + 1);
-		nanosleep(&(struct timespec){.tv_nsec = 1000000}, NULL);
+		nanosleep(&(struct timespec){.tv_nsec = 200000}, NULL);
 	}
 
 	sigaction(SUMMONS, &ignore, NULL); /* discards summonses still pending */

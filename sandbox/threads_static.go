@@ -15,6 +15,9 @@ func findThreads() (threads, error) { return threads{}, nil }
 func (threads) close() {}
 
 func (threads) run(calls []call) error {
+	if done, err := runInOneRound(calls); done || err != nil {
+		return err
+	}
 	for _, c := range calls {
 		if _, _, errno := syscall.AllThreadsSyscall6(c.number, c.args[0], c.args[1], c.args[2], 0, 0, 0); errno != 0 {
 			return fmt.Errorf("%s: %w", c.what, errno)
