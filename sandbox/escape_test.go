@@ -51,6 +51,9 @@ func (l layers) try(t *testing.T, s *probe.Scratch, victim int, attempts []int) 
 	if l.empty {
 		files[3], c.Root = own(t, must(sandbox.EmptyRoot())(t)), rootFD
 	}
+	if c.Root >= 0 && syscall.Chroot("/") != nil { // changes nothing
+		t.Skip("needs the right to chroot")
+	}
 	if l.leak {
 		files[4] = must(s.Bait())(t)
 		defer func() { _ = files[4].Close() }()
