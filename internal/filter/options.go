@@ -1,0 +1,64 @@
+package filter
+
+import (
+	"strings"
+
+	"gorsync/internal/options"
+)
+
+// FromOptions returns a client's rules: those of its command line, then those
+// that other options imply. [Notices] tells what to print about them.
+func FromOptions(o *options.Options, load Loader, getenv func(string) string) ([]Rule, error) {
+	p := newParser(load, getenv, o.From0, "client")
+	if err := p.addArgs(o.Filters); err != nil {
+		return nil, err
+	}
+	if o.Given.OldDirs {
+		p.rules = append(p.rules, Rule{Pattern: "/*/*", Source: FromOption})
+	}
+	if o.Backup && o.Delete && o.BackupDir == "" && !o.DeleteExcluded {
+		p.rules = append(p.rules, Rule{Pattern: "*" + o.Suffix, Receiver: true, Source: FromOption})
+	}
+	partial := o.PartialDir
+	if partial == "" && o.DelayUpdates {
+		partial = ".~tmp~"
+	}
+	if partial != "" && partial[0] != '/' {
+		p.rules = append(p.rules, Rule{Pattern: strings.TrimRight(partial, "/") + "/", Perishable: true, Source: FromOption})
+	}
+	return p.finish(o, o.CVSExclude, o.CVSExclude)
+}
+
+func (p *parser) addArgs(args []options.FilterArg) error {
+	for _, arg := range args {
+		s := syntax{old: arg.Kind != options.Filter}
+		s.Include = arg.Kind == options.Include || arg.Kind == options.IncludeFrom
+		add := p.parse
+		if arg.Kind == options.IncludeFrom || arg.Kind == options.ExcludeFrom {
+			add = p.mergeFile
+		}
+		if err := add(arg.Text, s); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// finish adds the halves of -C that are asked for, and settles each rule's sides.
+func (p *parser) finish(o *options.Options, cvsFiles, cvsList bool) ([]Rule, error) {
+	s := syntax{Rule: Rule{Source: FromCVSOption}}
+	if cvsFiles {
+		if err := p.parse(":C", s); err != nil {
+			return nil, err
+		}
+	}
+	if cvsList {
+		if err := p.parse("-C", s); err != nil {
+			return nil, err
+		}
+	}
+	if o.DeleteExcluded {
+		limitToSender(p.rules)
+	}
+	return p.rules, nil
+}
