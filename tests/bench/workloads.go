@@ -1,0 +1,55 @@
+package main
+
+import "strings"
+
+// A workload copies src/ of its fixture to dst/.
+type workload struct {
+	name    string
+	fixture fixture
+	flags   string // after -a
+	// reset is a shell command that makes dst what a run starts from.
+	reset string
+	// unchanged says that a run must transfer nothing, so one reset is enough.
+	unchanged bool
+	delta     bool // most data must be matched
+	local     bool
+	onDisk    bool
+	slowLink  bool
+	check     checks
+}
+
+func (w workload) options() []string { return strings.Fields("-a " + w.flags) }
+
+const (
+	empty    = "mkdir dst"
+	fromCopy = "cp -a src dst"
+	fromOld  = "cp -a old dst"
+)
+
+func standardWorkloads() []workload {
+	return []workload{
+		{name: "start", fixture: oneByte, reset: empty},
+		{name: "tree", fixture: goTree, reset: empty},
+		{name: "tree-local", fixture: goTree, reset: empty, local: true},
+		{name: "tree-z", fixture: goTree, reset: empty, flags: "-z"},
+		{name: "no-op", fixture: manyFiles, reset: fromCopy, unchanged: true},
+		{name: "checksum", fixture: goTree, reset: fromCopy, unchanged: true, flags: "-c"},
+		{name: "big", fixture: bigFile, reset: empty},
+		{name: "big-local", fixture: bigFile, reset: empty, local: true},
+		{name: "delta", fixture: editedFile, reset: fromOld, delta: true},
+		{name: "delta-miss", fixture: unrelatedFile, reset: fromOld},
+	}
+}
+
+func furtherWorkloads() []workload {
+	return []workload{
+		{name: "delta-29", fixture: editedFile, reset: fromOld, delta: true, flags: "--protocol=29", check: checks{seconds: true}},
+		{name: "tree-disk", fixture: goTree, reset: empty + " && sync -f .", onDisk: true},
+		{name: "tree-50ms", fixture: goTree, reset: empty, slowLink: true},
+		{name: "link-dest", fixture: manyLinked, reset: empty, flags: "-H --link-dest=../old", check: checks{linkedTo: "old"}},
+		{name: "acls-xattrs", fixture: manyAttributed, reset: empty, flags: "-AX", check: checks{xattrs: true}},
+		{name: "delete", fixture: manyExtra, reset: fromOld, flags: "--delete"},
+		{name: "sparse", fixture: sparseFile, reset: empty, flags: "-S", check: checks{sparse: true}},
+		{name: "zeros", fixture: zeroFile, reset: fromOld, delta: true},
+	}
+}

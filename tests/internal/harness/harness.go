@@ -1,0 +1,193 @@
+// Package harness runs gorsync and stock rsync side by side, on scratch trees
+// and through shells and servers that reach only this machine.
+//
+// GORSYNC_TEST_BINARY names a program to test in place of a fresh build.
+// Naming stock rsync there checks the suites themselves.
+package harness
+
+import (
+	"bytes"
+	"flag"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"strconv"
+	"sync"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/testtool"
+)
+
+// A Program is an executable that any uid can run.
+type Program struct {
+	Path string
+	// Dir holds the program under the name "rsync", for the far end's PATH.
+	Dir string
+}
+
+var (
+	binDir        string // the programs and the fake shell
+	tested, stock Program
+)
+
+// Main is the body of a TestMain.
+func Main(m *testing.M) {
+	if len(os.Args) > 1 && os.Args[1] == relayFlag {
+		os.Exit(relay(os.Args[2:]))
+	}
+	// rsync spends most of a short run asleep, so run more tests than cores.
+	if err := flag.Set("test.parallel", strconv.Itoa(8*runtime.GOMAXPROCS(0))); err != nil {
+		panic(err)
+	}
+	flag.Parse()
+	if flag.Lookup("test.list").Value.String() != "" {
+		os.Exit(m.Run())
+	}
+	code := 1
+	if err := setUp(); err != nil {
+		fmt.Fprintln(os.Stderr, "harness:", err)
+	} else {
+		code = m.Run()
+	}
+	// Orphans are adopted, so this finds even those that left their session.
+	if left := awaitNone(func() []int { return Children(os.Getpid()) }); left != "" {
+		fmt.Fprintln(os.Stderr, "harness: processes outlived their tests:", left)
+		code = 1
+	}
+	removeAll(scratchDir)
+	removeAll(binDir)
+	os.Exit(code)
+}
+
+func setUp() (err error) {
+	unix.Umask(0o022)
+	if err := unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0); err != nil {
+		return fmt.Errorf("adopting orphans: %w", err)
+	}
+	if binDir, err = publicDir(os.TempDir()); err != nil {
+		return err
+	}
+	if scratchDir, err = chooseScratch(); err != nil {
+		return err
+	}
+	if err := os.WriteFile(filepath.Join(binDir, "ssh"), []byte(fakeShell), 0o755); err != nil {
+		return err
+	}
+	if path, missing := exec.LookPath("rsync"); missing == nil {
+		if stock, err = install("stock", "rsync", copyOf(path)); err != nil {
+			return err
+		}
+	}
+	write := build("0")
+	if path := os.Getenv("GORSYNC_TEST_BINARY"); path != "" {
+		write = copyOf(path)
+	}
+	tested, err = install("tested", "gorsync", write)
+	return err
+}
+
+// publicDir makes a temporary directory that every uid can enter.
+func publicDir(parent string) (string, error) {
+	parent, err := filepath.EvalSymlinks(parent)
+	if err != nil {
+		return "", err
+	}
+	dir, err := os.MkdirTemp(parent, "gorsync-test-")
+	if err != nil {
+		return "", err
+	}
+	return dir, os.Chmod(dir, 0o755)
+}
+
+func install(label, name string, write func(path string) error) (Program, error) {
+	p := Program{Dir: filepath.Join(binDir, label), Path: filepath.Join(binDir, label, name)}
+	if err := os.Mkdir(p.Dir, 0o755); err != nil {
+		return p, err
+	}
+	if err := write(p.Path); err != nil || name == "rsync" {
+		return p, err
+	}
+	return p, os.Symlink(name, filepath.Join(p.Dir, "rsync"))
+}
+
+func copyOf(from string) func(string) error {
+	return func(to string) error {
+		data, err := os.ReadFile(from)
+		if err != nil {
+			return err
+		}
+		return os.WriteFile(to, data, 0o755)
+	}
+}
+
+func build(cgo string) func(string) error {
+	return func(to string) error {
+		cmd := exec.Command("go", "build", "-buildvcs=false", "-o", to, "gorsync/cmd/gorsync")
+		cmd.Env = append(os.Environ(), "CGO_ENABLED="+cgo)
+		if out, err := cmd.CombinedOutput(); err != nil {
+			return fmt.Errorf("building gorsync: %w\n%s", err, out)
+		}
+		return nil
+	}
+}
+
+// Tested returns the program under test: the static build, unless overridden.
+func Tested() Program { return tested }
+
+// Stock returns the real rsync, or ends the test for want of it.
+func Stock(t testing.TB) Program {
+	t.Helper()
+	if stock.Path == "" {
+		testtool.Missing(t, "rsync")
+	}
+	return stock
+}
+
+var standIn = sync.OnceValue(func() bool {
+	a, errA := os.ReadFile(tested.Path)
+	b, errB := os.ReadFile(stock.Path)
+	return errA == nil && errB == nil && bytes.Equal(a, b)
+})
+
+// StandIn reports whether stock rsync is the program under test.
+func StandIn() bool { return standIn() }
+
+// NeedGorsync skips a test of gorsync's own behaviour when rsync stands in.
+func NeedGorsync(t testing.TB) {
+	t.Helper()
+	if standIn() {
+		t.Skip("rsync stands in for gorsync")
+	}
+}
+
+var cgoBuild = sync.OnceValues(func() (Program, error) { return install("cgo", "gorsync", build("1")) })
+
+// Cgo returns gorsync as `go install` builds it, with cgo.
+func Cgo(t testing.TB) Program {
+	t.Helper()
+	NeedGorsync(t)
+	testtool.Need(t, "gcc")
+	p, err := cgoBuild()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return p
+}
+
+// OrdinaryID is the uid and gid to which root drops. No account has it.
+const OrdinaryID = 54321
+
+// IsRoot reports whether the tests run as root.
+func IsRoot() bool { return os.Geteuid() == 0 }
+
+// NeedRoot skips the test unless it runs as root.
+func NeedRoot(t testing.TB) {
+	t.Helper()
+	if !IsRoot() {
+		t.Skip("needs root")
+	}
+}

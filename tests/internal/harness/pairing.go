@@ -1,0 +1,122 @@
+package harness
+
+import (
+	"strings"
+	"testing"
+)
+
+// A Direction says which end of a transfer is remote.
+type Direction int
+
+// The directions.
+const (
+	Local Direction = iota
+	Push
+	Pull
+)
+
+// A Pairing says which ends run the program under test. Stock rsync runs the others.
+type Pairing struct {
+	Name                       string
+	Direction                  Direction
+	TestedClient, TestedServer bool
+}
+
+// Mixed holds a local copy and the four pairings with stock rsync.
+var Mixed = []Pairing{
+	{"local", Local, true, true},
+	{"push-client", Push, true, false},
+	{"pull-client", Pull, true, false},
+	{"push-server", Push, false, true},
+	{"pull-server", Pull, false, true},
+}
+
+// Pure holds the remote pairings with the program under test at both ends.
+var Pure = []Pairing{{"push-both", Push, true, true}, {"pull-both", Pull, true, true}}
+
+// All holds every pairing, and Remote all but the local one.
+var (
+	All    = append(Mixed[:len(Mixed):len(Mixed)], Pure...)
+	Remote = All[1:]
+)
+
+// Reference returns the same direction with stock rsync at both ends.
+func (p Pairing) Reference() Pairing { return Pairing{Name: "reference", Direction: p.Direction} }
+
+// Host is the name of the far end. The fake shell never looks it up.
+const Host = "localhost"
+
+// Cmd builds the client's command. A prefix on an argument says where it belongs:
+//
+//	S:PATH  D:PATH  a path at the source or destination end
+//	S%OPT   D%OPT   an option for that end alone
+func (p Pairing) Cmd(t testing.TB, args ...string) Cmd {
+	t.Helper()
+	return p.CmdWith(t, tested, args...)
+}
+
+// CmdWith is Cmd for another build of the program under test.
+func (p Pairing) CmdWith(t testing.TB, build Program, args ...string) Cmd {
+	t.Helper()
+	client, server := build, build
+	if !p.TestedClient {
+		client = Stock(t)
+	}
+	if !p.TestedServer {
+		server = Stock(t)
+	}
+	c := Cmd{Args: []string{client.Path}, Far: server}
+	for _, arg := range args {
+		c.Args = append(c.Args, p.place(arg))
+	}
+	return c
+}
+
+func (p Pairing) place(arg string) string {
+	for _, mark := range []struct {
+		prefix, far string
+		isFar       bool
+	}{
+		{"S:", Host + ":", p.Direction == Pull},
+		{"D:", Host + ":", p.Direction == Push},
+		{"S%", "-M", p.Direction == Pull},
+		{"D%", "-M", p.Direction != Pull}, // in a local copy the receiver is the server
+	} {
+		if rest, ok := strings.CutPrefix(arg, mark.prefix); ok {
+			if mark.isFar {
+				return mark.far + rest
+			}
+			return rest
+		}
+	}
+	return arg
+}
+
+// Each runs f as a parallel subtest for each pairing.
+func Each(t *testing.T, pairings []Pairing, f func(*testing.T, Pairing)) {
+	for _, p := range pairings {
+		t.Run(p.Name, func(t *testing.T) {
+			t.Parallel()
+			f(t, p)
+		})
+	}
+}
+
+// Split cuts a command line at spaces. Single quotes keep a word together.
+func Split(line string) []string {
+	var words []string
+	var word []byte
+	quoted, started := false, false
+	for _, c := range []byte(line + " ") {
+		switch {
+		case c == '\'':
+			quoted, started = !quoted, true
+		case c != ' ' || quoted:
+			word, started = append(word, c), true
+		case started:
+			words = append(words, string(word))
+			word, started = nil, false
+		}
+	}
+	return words
+}
