@@ -124,10 +124,10 @@ func (c *Child) Send(m any) error {
 
 // Call sends a request and waits for its answer. If the monitor says Stop
 // instead, Call waits for ever, so watch Stopped in another goroutine.
-func Call[Answer any](c *Child, request any) (*Answer, []int, error) {
+func Call[Answer any](c *Child, request any, fds ...int) (*Answer, []int, error) {
 	c.callMu.Lock()
 	defer c.callMu.Unlock()
-	if err := c.conn.Send(request); err != nil {
+	if err := c.conn.Send(request, fds...); err != nil {
 		return nil, nil, exit.Errorf(exit.IPC, "asking the monitor: %w", err)
 	}
 	a := <-c.answers
@@ -139,11 +139,16 @@ func Call[Answer any](c *Child, request any) (*Answer, []int, error) {
 }
 
 // Do has the monitor carry out ops, in order, and returns an Outcome for each.
-func (c *Child) Do(ops ...Op) []Outcome {
+func (c *Child) Do(ops ...Op) []Outcome { return c.do(ops) }
+
+// DoWith is Do for one operation that takes a descriptor.
+func (c *Child) DoWith(fd int, op Op) *Outcome { return &c.do([]Op{op}, fd)[0] }
+
+func (c *Child) do(ops []Op, with ...int) []Outcome {
 	all := make([]Outcome, 0, len(ops))
 	for len(all) < len(ops) {
 		part := ops[len(all):min(len(ops), len(all)+MaxOps)]
-		got, fds, err := Call[Outcomes](c, &Ops{part})
+		got, fds, err := Call[Outcomes](c, &Ops{part}, with...)
 		if err != nil || len(got.Outcomes) != len(part) {
 			for range part {
 				all = append(all, Outcome{Errno: syscall.EPIPE, Denial: "the monitor did not answer", FD: -1})
@@ -168,9 +173,7 @@ const (
 
 // Line gives the monitor a line to print or log. It implements report.Sink.
 func (c *Child) Line(kind report.Kind, text string) {
-	if kind == report.TransferError {
-		c.AddTrouble(entry.TroubleTransfer)
-	}
+	c.Note(kind)
 	c.linesMu.Lock()
 	defer c.linesMu.Unlock()
 	first := len(c.lines) == 0
@@ -197,6 +200,13 @@ func (c *Child) flush() {
 	if len(c.lines) > 0 {
 		_ = c.conn.Send(&Lines{c.lines}) // listen notices a monitor that has gone
 		c.lines = c.lines[:0]
+	}
+}
+
+// Note counts a line of the given kind towards the exit code, wherever the line goes.
+func (c *Child) Note(kind report.Kind) {
+	if kind == report.TransferError {
+		c.AddTrouble(entry.TroubleTransfer)
 	}
 }
 

@@ -22,7 +22,8 @@ type OpKind uint8
 // The operations. Those on a file follow no symlink unless Op.Follow is set.
 const (
 	OpStat        OpKind = iota // gives Stat
-	OpOpen                      // Flags, Mode; gives a descriptor
+	OpOpen                      // Flags, Mode; gives a descriptor. With O_DIRECTORY it only names, and may be none
+	OpList                      // gives a descriptor to list a directory from
 	OpReadlink                  // gives Text
 	OpResolve                   // gives Text, the path without symlinks
 	OpListXattrs                // gives Names
@@ -36,6 +37,7 @@ const (
 	OpSymlink                   // Text
 	OpMknod                     // Mode, Rdev
 	OpLink                      // To is the new name
+	OpPublish                   // names the unnamed file whose descriptor comes with the call
 	OpRename                    // To, Flags
 	OpRemove                    // Flags
 

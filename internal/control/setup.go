@@ -4,6 +4,8 @@
 package control
 
 import (
+	"slices"
+	"strings"
 	"time"
 
 	"gorsync/internal/checksum"
@@ -30,8 +32,27 @@ type Setting struct {
 	Local   bool // both ends are on this machine
 	PID     int  // the monitor's
 	Zone    []byte
+	// Prefixes give the source directory of top-level names, for %f.
+	Prefixes []Prefix
 	// Peer is set in a daemon.
 	Peer *Peer
+}
+
+// A Prefix is the part of a source argument before the name that it gets. An
+// empty Name stands for the contents of a directory.
+type Prefix struct{ Name, Dir string }
+
+// PrefixOf returns the source directory that a transfer name lies in.
+func (s *Setting) PrefixOf(path string) string {
+	dir := ""
+	for _, p := range slices.Backward(s.Prefixes) {
+		if p.Name == "" {
+			dir = p.Dir
+		} else if strings.HasPrefix(path+"/", p.Name+"/") || strings.HasPrefix(p.Name, path+"/") {
+			return p.Dir
+		}
+	}
+	return dir
 }
 
 // A Peer describes a daemon's connection, for log lines and messages.
@@ -143,10 +164,10 @@ type SourceArg struct {
 	Contents bool   // it ended in a slash or a dot: a symlink is followed, and -d lists one level
 	Rooted   bool   // an absolute path under --relative
 	DotDir   bool   // it began with "./" under --relative
-	Prefix   string // the part of the argument before Name, for %f
-	// Failure, if set, is why the root could not be opened. Root then means nothing.
-	Failure string
-	Absent  bool // the failure is that the root does not exist
+	Module   string // the root's path in a daemon's module
+	// Failure, if set, is why the root, which messages call Shown, could not be opened.
+	Failure *Outcome
+	Shown   string
 }
 
 // DestSetup says where to write. Root 0 is the destination; a listing has no roots.
@@ -158,14 +179,22 @@ type DestSetup struct {
 	// Rename is the name in root 0 for the transfer's only entry, if it gets another.
 	Rename string
 
-	// The roots that options name, or -1. Basis has one for each directory given.
-	Basis                 []int
-	Backup, Temp, Partial int
+	// Basis has the root of each alternate directory, or -1 if it has none.
+	Basis []int
+	// The directories that options name. Partial is set only if the option's path
+	// is absolute or leaves the destination.
+	Backup, Temp, Partial *Place
+	// Why there is no such directory, for when it is needed.
+	BackupFailure, PartialFailure Outcome
+	// Notes are lines about the preparations, for the child to pass on.
+	Notes []stream.Note
 
 	// Requested holds the names that a pulling client asked for, if CheckNames is set.
 	Requested  []string
 	CheckNames bool
-	CheckRules bool
+	// SourceRules are those that the source was told to apply, if CheckRules is set.
+	SourceRules []filter.Rule
+	CheckRules  bool
 
 	UID, GID uint32 // that the child runs as
 	Groups   []uint32
@@ -180,7 +209,7 @@ type Policy struct {
 	NoDevices   bool
 	NoSetID     bool
 	NoDelta     bool
-	MaxBytes    int64 // 0 for no limit
+	MaxBytes    int64 // or options.NoLimit; these two count only if Restricted
 	MaxFiles    int64
 
 	// A daemon module's own settings.

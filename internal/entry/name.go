@@ -103,3 +103,19 @@ func UnsafeTarget(target, dir string) bool {
 	}
 	return false
 }
+
+// TempSuffix is how many random characters end a temporary name.
+const TempSuffix = 6
+
+// TempPrefix returns what a temporary name for name starts with. It has rsync's
+// form, which people's clean-up scripts and filter rules know.
+func TempPrefix(name string, hidden bool) string {
+	if hidden {
+		name = "." + strings.TrimPrefix(name, ".")
+	}
+	n := min(len(name), 255-1-TempSuffix)
+	for n < len(name) && n > 1 && name[n]&0xC0 == 0x80 {
+		n-- // some filesystems refuse half a UTF-8 character
+	}
+	return name[:n] + "."
+}

@@ -165,7 +165,12 @@ type End struct {
 type NotSent struct{ Ref }
 
 // Stored tells the source that an entry is in place, for --remove-source-files.
-type Stored struct{ Ref }
+type Stored struct {
+	Ref
+	// Dev and Ino identify the destination's file if it was there already, so that
+	// a local copy onto itself removes nothing. They are 0 otherwise.
+	Dev, Ino uint64
+}
 
 // Deleted tells a server's protocol child of a deletion, for its client to print.
 type Deleted struct {

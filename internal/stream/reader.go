@@ -122,7 +122,7 @@ func (r *Reader) decode(tag byte) (Message, error) {
 	case tagNotSent:
 		return &NotSent{r.ref()}, nil
 	case tagStored:
-		return &Stored{r.ref()}, nil
+		return &Stored{Ref: r.ref(), Dev: f.Uint(math.MaxUint64), Ino: f.Uint(math.MaxUint64)}, nil
 	case tagDeleted:
 		return &Deleted{Path: f.Text(), Dir: f.Bool()}, nil
 	case tagNames:

@@ -249,8 +249,13 @@ func (w *Writer) ValuesEnd(r Ref) error { return w.ref(tagValuesEnd, r) }
 // NotSent sends a NotSent message.
 func (w *Writer) NotSent(r Ref) error { return w.ref(tagNotSent, r) }
 
-// Stored sends a Stored message.
-func (w *Writer) Stored(r Ref) error { return w.ref(tagStored, r) }
+// Stored sends a Stored message that does not identify the file.
+func (w *Writer) Stored(r Ref) error { return w.StoredAs(Stored{Ref: r}) }
+
+// StoredAs sends m.
+func (w *Writer) StoredAs(m Stored) error {
+	return w.send(tagStored, 0, func(b []byte) []byte { return ipc.AppendUint(ipc.AppendUint(appendRef(b, m.Ref), m.Dev), m.Ino) })
+}
 
 // Begin sends m.
 func (w *Writer) Begin(m Begin) error {
