@@ -44,7 +44,7 @@ func linkCases() []*diffCase {
 		run("insecure-links-backup-dir", planted("side"), "-ai --insecure-links -M--insecure-links --backup-dir=../planted").root(),
 		run("confine-root", stale.with(file("in/rules", "*.o\n")), "-ai --confine-root=$W/in --exclude-from=in/rules").push(),
 		run("confine-root-inside", stale, "-ai D%--confine-root=$W --backup-dir=../old"),
-		run("confine-root-outside", stale.with(files("old/")), "-a D%--confine-root=$W/dst --backup-dir=$W/old S:src/a.txt D:dst/").exit(11, 12, 23).says("old"),
+		run("confine-root-outside", stale.with(files("old/")), "-a D%--confine-root=$W/dst --backup-dir=$W/old S:src/a.txt D:dst/").exit(11, 12).says("(code 11)"),
 		run("confine-root-link-dest", fresh.with(files("dst/")).with(func(w *tree) { plainTree(w, "prev") }),
 			"-ai D%--confine-root=$W/dst --link-dest=../prev").exit(0, 23),
 		run("confine-root-relative", fresh, "-a --confine-root=dst").exit(1),

@@ -174,7 +174,7 @@ func TestFaultSignal(t *testing.T) {
 // SIGKILL gives a process no chance to remove its temporary file, so one may stay.
 func TestFaultKill(t *testing.T) {
 	t.Parallel()
-	harness.Each(t, slices.Concat(harness.Mixed[:1], harness.Pure), func(t *testing.T, p harness.Pairing) {
+	harness.Each(t, ownEnds, func(t *testing.T, p harness.Pairing) {
 		for victim, count := 0, 1; victim < count; victim++ {
 			w, proc := startSlowly(t, p)
 			family := proc.Family()

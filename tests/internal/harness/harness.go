@@ -39,6 +39,10 @@ func Main(m *testing.M) {
 	if len(os.Args) > 1 && os.Args[1] == relayFlag {
 		os.Exit(relay(os.Args[2:]))
 	}
+	if len(os.Args) > 1 && os.Args[1] == forbidFlag {
+		fmt.Fprintln(os.Stderr, "harness:", forbid(os.Args[2:]))
+		os.Exit(126)
+	}
 	// rsync spends most of a short run asleep, so run more tests than cores.
 	if err := flag.Set("test.parallel", strconv.Itoa(8*runtime.GOMAXPROCS(0))); err != nil {
 		panic(err)
