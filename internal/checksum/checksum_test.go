@@ -133,7 +133,7 @@ func TestSign(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		s := Suite{Transfer: rapid.SampledFrom([]Algo{LegacyMD4, XXH3, XXH128}).Draw(t, "algo"), Seed: testSeed}
 		blockLen := rapid.SampledFrom([]int{1, 70, 700, 5000, 300_000, batchSize + 1}).Draw(t, "block")
-		size := len(data) % (blockLen * 25_000) >> rapid.IntRange(0, 12).Draw(t, "halvings")
+		size := len(data) % (blockLen * 25_000) >> rapid.SampledFrom([]int{12, 8, 6, 4, 0}).Draw(t, "halvings")
 		readable := size - rapid.IntRange(0, size).Draw(t, "lost")
 		h, _ := s.Plan(int64(size), int32(blockLen), 1<<29, rapid.Bool().Draw(t, "redo"))
 

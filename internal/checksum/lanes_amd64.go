@@ -23,6 +23,8 @@ func md4AVX512(state *laneState, base *byte, offsets *[maxLanes]int, blocks int)
 func md5AVX512(state *laneState, base *byte, offsets *[maxLanes]int, blocks int)
 
 // The constants of the rounds, which the assembly reads.
+//
+//nolint:unused
 var (
 	md4Constants = [2]uint32{0x5a827999, 0x6ed9eba1}
 	md5Constants = [64]uint32{

@@ -2,7 +2,7 @@
 
 package checksum
 
-import "golang.org/x/crypto/md4"
+import "golang.org/x/crypto/md4" //nolint:staticcheck // the protocol prescribes it
 
 func newMD4() digest { return md4.New() }
 

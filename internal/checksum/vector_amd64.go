@@ -21,6 +21,8 @@ func bestLevel() level {
 }
 
 // Tables that the assembly reads.
+//
+//nolint:unused
 var (
 	weakWeights = [64]byte{
 		64, 63, 62, 61, 60, 59, 58, 57, 56, 55, 54, 53, 52, 51, 50, 49, 48, 47, 46, 45, 44, 43, 42, 41, 40, 39, 38, 37, 36, 35, 34, 33,

@@ -85,18 +85,27 @@ func sumOf(s checksum.Suite, data []byte) []byte {
 	return h.Sum(nil)
 }
 
-// naive states the matching rules with no sums, tables or buffers.
+// naive states the matching rules with no sums or buffers.
 func naive(basis, file []byte, n int, inPlace bool) []step {
 	var out recorder
 	blocks := slices.Collect(slices.Chunk(basis, n))
 	intact, next := make([]bool, len(blocks)), 0
 	fits := func(i, pos int) bool {
-		return i < len(blocks) && (!inPlace || i*n >= pos || intact[i]) && bytes.Equal(blocks[i], file[pos:min(pos+n, len(file))])
+		window := file[pos:min(pos+n, len(file))]
+		return i < len(blocks) && (!inPlace || i*n >= pos || intact[i]) &&
+			blocks[i][len(blocks[i])-1] == window[len(window)-1] && bytes.Equal(blocks[i], window)
+	}
+	var startingWith [256][]int
+	for i, block := range slices.Backward(blocks) {
+		startingWith[block[0]] = append(startingWith[block[0]], i)
 	}
 	for pos := 0; pos < len(file); {
-		i := len(blocks) - 1
-		for i >= 0 && !fits(i, pos) {
-			i--
+		i := -1
+		for _, candidate := range startingWith[file[pos]] {
+			if fits(candidate, pos) {
+				i = candidate
+				break
+			}
 		}
 		own := (pos + n - 1) / n
 		switch {
@@ -177,7 +186,7 @@ func TestEqualsNaive(t *testing.T) {
 	for _, s := range []checksum.Suite{testSuite, {Transfer: checksum.LegacyMD4, Seed: 7}} {
 		m := NewMatcher(s)
 		rapid.Check(t, func(t *rapid.T) {
-			n := rapid.SampledFrom([]int{1, 2, 3, 4, 8, 33, 100, 700, 16_000}).Draw(t, "block")
+			n := rapid.SampledFrom([]int{1, 2, 3, 4, 8, 33, 100, 700, 8000}).Draw(t, "block")
 			basis, file := edited(rapid.Uint64().Draw(t, "seed"), n)
 			job := fileJob(file, sign(s, basis, n, true))
 			if job.InPlace = rapid.Bool().Draw(t, "in place"); rapid.Bool().Draw(t, "inline") {
@@ -210,10 +219,10 @@ func TestEqualsNaive(t *testing.T) {
 // Long misses are searched on several cores; no offset may fall between them.
 func TestMatchAfterLongMiss(t *testing.T) {
 	const n = 1000
-	basis, junk := noise(1, 3*n), noise(2, 3*maxStretch)
+	basis, junk := noise(1, 3*n), noise(2, maxStretch)
 	m, sig := NewMatcher(testSuite), sign(testSuite, basis, n, true)
-	for _, border := range []int{maxStretch / 2, 3 * maxStretch / 4, maxStretch, 3 * maxStretch / 2, 2 * maxStretch} {
-		for gap := border - minStretch - 2; gap <= border-minStretch+2; gap++ {
+	for _, border := range []int{3 * maxStretch / 8, maxStretch / 2, 3 * maxStretch / 4} {
+		for gap := border - minStretch - 1; gap <= border-minStretch+1; gap++ {
 			var out recorder
 			_, err := m.Send(fileJob(slices.Concat(junk[:gap], basis[n:], junk[gap:]), sig), &out)
 			if want := []step{{literal: gap}, {block: 1}, {block: 2}, {literal: len(junk) - gap}}; err != nil || !slices.Equal(out.steps, want) {

@@ -89,6 +89,7 @@ func (r *rebuilder) Copy(block, count int32) error {
 }
 
 func (o oracle) compare(pairs []pair) {
+	o.t.Parallel()
 	o.dir = o.t.TempDir()
 	o.write("rsh", []byte("shift; exec \"$@\"\n"))
 	for i, p := range pairs {

@@ -268,6 +268,13 @@ func TestRefusals(t *testing.T) {
 	}
 }
 
+func TestLargestZstdWindow(t *testing.T) {
+	out, err := decodeExample(NewDecoder(newSource(unhex("400b 28b52ffd0088 1000007879 00")), Config{Method: Zstd}))
+	if err != nil || string(out.data) != "xy" {
+		t.Fatalf("got %q, %v", out.data, err)
+	}
+}
+
 func TestCutStreams(t *testing.T) {
 	for method, stream := range examples {
 		first, _, _ := strings.Cut(stream, "  ")
