@@ -13,9 +13,6 @@ func FromOptions(o *options.Options, load Loader, getenv func(string) string) ([
 	if err := p.addArgs(o.Filters); err != nil {
 		return nil, err
 	}
-	if o.Given.OldDirs {
-		p.rules = append(p.rules, Rule{Pattern: "/*/*", Source: FromOption})
-	}
 	if o.Backup && o.Delete && o.BackupDir == "" && !o.DeleteExcluded {
 		p.rules = append(p.rules, Rule{Pattern: "*" + o.Suffix, Receiver: true, Source: FromOption})
 	}

@@ -39,7 +39,7 @@ func ToWire(rules []Rule, w WireForm) ([]string, error) {
 			}
 			dirMerges = append(dirMerges, baseName(r.Pattern))
 		}
-		if !w.Perishable && (!w.Sending || r.Source != FromUser) {
+		if !w.Perishable && (!w.Sending || r.Source == FromOption || r.Source == FromCVSOption) {
 			r.Perishable = false
 		}
 		modified := r.Kind != Pattern || r.Absolute || r.Negate || r.Xattr

@@ -82,14 +82,13 @@ func (r *Reporter) Stats() *Stats { return &r.stats }
 
 // Wants reports whether Item, Begin or End may look at an item's Path.
 func (r *Reporter) Wants() bool {
-	return len(r.screen) > 0 || len(r.log) > 0 || r.meter.instant || r.o.Info.Name > 0 && !r.o.Quiet
+	return len(r.screen) > 0 || len(r.log) > 0 || r.meter.instant || r.tellsOldClient() && r.o.Info.Name > 0
 }
 
-func (r *Reporter) sends() bool    { return r.c.Sending || r.c.Local }
-func (r *Reporter) receives() bool { return !r.c.Sending || r.c.Local }
+func (r *Reporter) sends() bool { return r.c.Sending || r.c.Local }
 
 // tellsOldClient reports whether this end must put items into words for its peer.
-func (r *Reporter) tellsOldClient() bool { return r.c.Server && !r.c.Itemized && r.receives() }
+func (r *Reporter) tellsOldClient() bool { return r.c.Server && !r.c.Itemized && !r.sends() }
 
 func (r *Reporter) line(k Kind, text string) {
 	if k != Log {
@@ -150,23 +149,6 @@ func (r *Reporter) Item(it Item) {
 		if changed || r.logsChanges {
 			r.print(Log, r.log, ev)
 		}
-	}
-	if r.o.Info.Name > 1 && r.o.Itemize == 0 && r.receives() && !r.o.Quiet && !named && !it.Entry.IsDir() {
-		r.noteKept(it.Path, changed)
-	}
-}
-
-// noteKept prints what -vv says of an entry whose content was already right.
-// The receiving side says it, so in a push it is the server's line.
-func (r *Reporter) noteKept(path string, changed bool) {
-	path = strings.TrimLeft(path, "/")
-	if !changed {
-		path += " is uptodate"
-	}
-	if r.c.Server {
-		r.line(Info, path)
-	} else {
-		r.line(Client, path)
 	}
 }
 

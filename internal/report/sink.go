@@ -23,15 +23,15 @@ const (
 type Sink interface{ Line(k Kind, text string) }
 
 // Escape appends text to dst, with \#ooo in place of each byte that could
-// mislead a terminal or a parser. Control characters but the tab are always
+// mislead a terminal or a parser. Bytes below the space, but the tab, are always
 // replaced. Bytes above 127 stay if eightBit is set, or if the locale is UTF-8
-// and they spell a character that is no control.
+// and they spell a character.
 func Escape(dst []byte, text string, eightBit, utf8Locale bool) []byte {
 	for i := 0; i < len(text); i++ {
 		c := text[i]
-		keep := c >= ' ' && c < 0x7f || c == '\t' || c >= 0x7f && eightBit
+		keep := c >= ' ' && (c <= 0x7f || eightBit) || c == '\t'
 		if c > 0x7f && !keep && utf8Locale {
-			if r, n := utf8.DecodeRuneInString(text[i:]); n > 1 && r >= 0xa0 {
+			if _, n := utf8.DecodeRuneInString(text[i:]); n > 1 {
 				dst = append(dst, text[i:i+n]...)
 				i += n - 1
 				continue
@@ -46,7 +46,7 @@ func Escape(dst []byte, text string, eightBit, utf8Locale bool) []byte {
 func EscapeLog(dst []byte, text string) []byte {
 	for i := range len(text) {
 		c := text[i]
-		dst = appendByte(dst, text[i:], c >= ' ' && c < 0x7f || c == '\t' || c >= 0xa0)
+		dst = appendByte(dst, text[i:], c >= ' ' && c <= 0x7f || c == '\t' || c >= 0xa0)
 	}
 	return dst
 }
