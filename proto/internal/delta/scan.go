@@ -4,6 +4,7 @@ import (
 	"math/bits"
 	"runtime"
 	"sync"
+	"sync/atomic"
 
 	"gorsync/internal/checksum"
 )
@@ -12,8 +13,8 @@ import (
 const (
 	minStretch = 64
 	maxStretch = 1 << 20
-	minShare   = 128 << 10 // less is not worth waking another core for
-	sumsAtOnce = 2048      // their sums stay in the first-level cache
+	shareSize  = 128 << 10
+	sumsAtOnce = 2048 // their sums stay in the first-level cache
 )
 
 // A hit is an offset whose weak sum is in the signature.
@@ -25,10 +26,11 @@ type hit struct {
 // A scanner finds the hits in a stretch of the file, on several cores if it is long.
 type scanner struct {
 	shares []*share
+	taken  atomic.Int32
 	wg     sync.WaitGroup
 }
 
-// A share is one goroutine's part of a stretch.
+// A share is a part of a stretch, which one goroutine scans.
 type share struct {
 	sums  [sumsAtOnce]uint32
 	marks [sumsAtOnce / 64]uint64
@@ -45,20 +47,27 @@ type share struct {
 func (s *scanner) run(x *index, data []byte, weak uint32) ([]hit, uint32) {
 	n := x.blockLen
 	count := len(data) - n + 1
-	parts := count / max(minShare, n)
-	if parts > 1 {
-		parts = min(parts, runtime.GOMAXPROCS(0))
-	}
-	parts = max(parts, 1)
+	parts := max(1, count/max(shareSize, n))
 	for len(s.shares) < parts {
 		s.shares = append(s.shares, new(share))
 	}
-	for i := 1; i < parts; i++ {
-		part, from, to := s.shares[i], i*count/parts, (i+1)*count/parts
-		s.wg.Go(func() { part.scan(x, data, from, to, checksum.Weak(data[from:][:n])) })
-	}
 	first := s.shares[0]
-	first.scan(x, data, 0, count/parts, weak)
+	if parts == 1 {
+		first.scan(x, data, 0, count, weak)
+		return first.hits, first.last
+	}
+	// Shares go to whoever is free, so a core that is busy or slow to wake costs little.
+	s.taken.Store(0)
+	work := func() {
+		for i := int(s.taken.Add(1)) - 1; i < parts; i = int(s.taken.Add(1)) - 1 {
+			from, to := i*count/parts, (i+1)*count/parts
+			s.shares[i].scan(x, data, from, to, checksum.Weak(data[from:][:n]))
+		}
+	}
+	for range min(parts, runtime.GOMAXPROCS(0)) - 1 {
+		s.wg.Go(work)
+	}
+	work()
 	s.wg.Wait()
 	for _, part := range s.shares[1:parts] {
 		first.hits = append(first.hits, part.hits...)
