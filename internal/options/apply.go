@@ -71,11 +71,14 @@ func (o *Options) turn(name string, on bool) error {
 	case "P":
 		o.Partial, o.Progress = true, true
 	case "F":
-		if g.FilterShorthand == 1 {
+		switch g.FilterShorthand {
+		case 1:
 			o.Filters = append(o.Filters, FilterArg{Filter, ": /.rsync-filter"})
-		} else if g.FilterShorthand == 2 {
+		case 2:
 			o.Filters = append(o.Filters, FilterArg{Filter, "- .rsync-filter"})
 		}
+	case "atimes":
+		o.OpenNoatime = o.OpenNoatime || g.Atimes > 1
 	case "acls":
 		o.Perms = o.Perms || on
 	case "crtimes":

@@ -78,7 +78,7 @@ func parseChmodStep(item string) (s ChmodStep, ok bool) {
 		case 'o':
 			classes |= 0o001
 		case 'a':
-			classes |= 0o111
+			classes, special = 0o111, syscall.S_ISUID|syscall.S_ISGID
 		case '+', '-', '=':
 			s.Op = c
 		default:

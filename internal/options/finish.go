@@ -255,7 +255,6 @@ func (o *Options) backsUpBeside() bool { return o.Backup && o.BackupDir == "" }
 
 func (o *Options) finishMetadata() error {
 	o.HardLinks, o.Atimes = o.Given.HardLinks > 0, o.Given.Atimes > 0
-	o.OpenNoatime = o.OpenNoatime || o.Given.Atimes > 1
 	o.Executability = o.Executability && !o.Perms
 	if o.Xattrs = min(o.Xattrs, 2); o.Xattrs == 2 && o.FakeSuper {
 		return usagef("--fake-super conflicts with -XX")

@@ -127,7 +127,7 @@ func DaemonWords(o *Options, p Plan, protocol int) (first, secluded []string) {
 		if name == module {
 			name += "/"
 		}
-		if !o.SecludedArgs && o.OldArgs == 0 {
+		if o.OldArgs == 0 {
 			// The daemon would take this for the start of another path.
 			name = strings.ReplaceAll(name, " "+module+"/", "[ ]"+module+"/")
 		}
