@@ -125,8 +125,8 @@ type FSSetup struct {
 	Roots  []Root
 	Umask  uint32
 
-	Source *SourceSetup
-	Dest   *DestSetup
+	From *SourceSetup
+	To   *DestSetup
 }
 
 // A Root is a directory that the monitor opened. A child names one by its index.

@@ -202,3 +202,14 @@ func (l *list) tryKey(m map[string]int32, key []byte, q *query, best int32) int3
 	}
 	return best
 }
+
+// Predictable reports whether a receiver can tell from rules alone what the
+// sender must leave out. It cannot if they depend on the sender's files or paths.
+func Predictable(rules []Rule) bool {
+	for _, r := range rules {
+		if r.Kind == DirMerge || r.Absolute {
+			return false
+		}
+	}
+	return true
+}

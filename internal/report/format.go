@@ -293,3 +293,6 @@ func modeString(mode uint32) string {
 	}
 	return string(b)
 }
+
+// ShowsWire reports whether a line format has a field that only a transfer over the protocol can fill.
+func ShowsWire(text string) bool { return parseFormat(text).has("bcC") }

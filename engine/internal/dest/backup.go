@@ -1,0 +1,223 @@
+package dest
+
+import (
+	"errors"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/engine/internal/meta"
+	"gorsync/engine/internal/tree"
+	"gorsync/internal/control"
+	"gorsync/internal/entry"
+)
+
+// backupDir returns, held, the directory for the backups of files in dir, whose transfer name is path.
+func (v *voice) backupDir(dir *tree.Dir, path string) (*tree.Dir, error) {
+	place := v.To.Backup
+	if place == nil && v.o.BackupDir != "" {
+		return nil, v.To.BackupFailure.Err()
+	} else if place == nil {
+		return dir, dir.Hold()
+	}
+	to, err := v.makePath(v.FS.Root(place.Root), place.Path, nil)
+	if err != nil {
+		return nil, err
+	}
+	defer to.Drop()
+	return v.makePath(to, path, v.FS.Root(0))
+}
+
+// makePath returns, held, the directory at path below top, making what is missing.
+// A new directory gets the owner and mode of its twin below like, unless that is nil.
+func (v *voice) makePath(top *tree.Dir, path string, like *tree.Dir) (*tree.Dir, error) {
+	if err := top.Hold(); err != nil || path == "" {
+		return top, err
+	}
+	for name := range strings.SplitSeq(path, "/") {
+		next := top.Sub(name, false)
+		if like != nil {
+			like = like.Sub(name, v.o.KeepDirlinks)
+		}
+		err := next.Hold()
+		if like != nil && (errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP)) && !v.Policy.NoDelete {
+			err = errors.Join(top.Remove(name, false), unix.ENOENT) // an earlier backup of a file with this name
+		}
+		if errors.Is(err, unix.ENOENT) {
+			if err = top.Mkdir(name, 0o777); err == nil || errors.Is(err, unix.EEXIST) {
+				err = next.Hold()
+			}
+			if err == nil && like != nil {
+				v.mirror(next, like)
+			}
+		}
+		top.Drop()
+		if err != nil {
+			return nil, err
+		}
+		top = next
+	}
+	return top, nil
+}
+
+func (v *voice) mirror(dir, like *tree.Dir) {
+	if like.Hold() != nil {
+		return
+	}
+	defer like.Drop()
+	var have meta.File
+	if like.Stat("", &have.Stat) == nil && v.load(like, "", &have) {
+		want := v.wantAsIs(&have)
+		if want.MTime = meta.Omit; v.To.UID != 0 {
+			want.Mode |= 0o700
+		}
+		v.applyFresh(dir, "", &want, nil)
+	}
+}
+
+// wantAsIs returns the metadata for a copy of have.
+func (d *Dest) wantAsIs(have *meta.File) meta.Want {
+	e := entry.Entry{Mode: have.Mode, UID: have.UID, GID: have.GID, MTime: have.MTime.Sec, Nsec: int32(have.MTime.Nsec)}
+	e.More = &entry.More{ATime: have.ATime.Sec, Major: unix.Major(have.Rdev), Minor: unix.Minor(have.Rdev)}
+	d.Meta.Describe(have, &e)
+	want := d.want(&target{e: &e}, have)
+	want.MTime = have.MTime
+	return want
+}
+
+// backUp moves name out of dir, whose transfer name is path. It reports any failure.
+func (v *voice) backUp(dir *tree.Dir, path, name string) bool {
+	to, err := v.backupDir(dir, path)
+	newName := name + v.o.Suffix
+	if err == nil {
+		defer to.Drop()
+		err = v.checkBackupName(path, newName)
+	}
+	if err == nil {
+		err = dir.Rename(name, to, newName, false)
+	}
+	if errors.Is(err, unix.EISDIR) && !v.Policy.NoDelete {
+		if err = v.removeTree(to, newName); err == nil {
+			err = dir.Rename(name, to, newName, false)
+		}
+	}
+	if errors.Is(err, unix.EXDEV) {
+		if !v.copyAny(dir, name, to, newName) {
+			return false
+		}
+		err = dir.Remove(name, false)
+	}
+	switch {
+	case errors.Is(err, unix.ENOENT) && to != nil:
+		return true
+	case err != nil:
+		v.complain(err, "keep_backup failed: %s -> \"%s\"", v.unlessWriteOnly(dir.Quoted(name)), v.unlessWriteOnly(v.backupName(path, name)))
+		return false
+	}
+	// Renaming one name of a file onto another does nothing, and leaves both.
+	_ = dir.Remove(name, false)
+	v.backedUp(path, name)
+	return true
+}
+
+// checkBackupName keeps a backup from landing on a name that a daemon module hides.
+func (v *voice) checkBackupName(path, name string) error {
+	if hidden, _ := v.Hidden.Check(entry.Join(v.Policy.Subdir, path), name, false, false); hidden && v.o.BackupDir == "" {
+		return &control.DeniedError{Errno: unix.EACCES, Rule: "the module's filter excludes the backup's name"}
+	}
+	return nil
+}
+
+// removeTree removes an earlier backup that is a directory.
+func (v *voice) removeTree(parent *tree.Dir, name string) error {
+	dir := parent.Sub(name, false)
+	if err := dir.Hold(); err != nil {
+		return err
+	}
+	var names []string
+	err := dir.List(func(name string, _ uint8) { names = append(names, name) })
+	for _, name := range names {
+		if err == nil {
+			err = dir.Remove(name, false)
+		}
+		if errors.Is(err, unix.EISDIR) {
+			err = v.removeTree(dir, name)
+		}
+	}
+	dir.Drop()
+	if err != nil {
+		return err
+	}
+	return parent.Remove(name, true)
+}
+
+func (d *Dest) backupName(path, name string) string {
+	return entry.Join(strings.TrimSuffix(d.o.BackupDir, "/"), entry.Join(path, name+d.o.Suffix))
+}
+
+func (v *voice) backedUp(path, name string) {
+	if v.backups.Add(1); v.o.Info.Backup > 0 {
+		v.tellf("backed up %s to %s", entry.Join(path, name), v.backupName(path, name))
+	}
+}
+
+// copyAny copies a file of any kind but a directory, with its metadata. It reports any failure.
+func (v *voice) copyAny(dir *tree.Dir, name string, to *tree.Dir, newName string) bool {
+	var have meta.File
+	if err := dir.Stat(name, &have.Stat); err != nil {
+		v.complain(err, "stat %s failed", dir.Quoted(name))
+		return false
+	}
+	if !v.load(dir, name, &have) {
+		return false
+	}
+	want := v.wantAsIs(&have)
+	if entry.KindOf(have.Real().Mode) == entry.Regular {
+		src, err := dir.Open(name, unix.O_RDONLY, 0)
+		if err != nil {
+			v.complain(err, "open %s failed", dir.Quoted(name))
+			return false
+		}
+		defer src.Discard()
+		w := writer{voice: v}
+		return w.copyTo(to, newName, src, have.Size, &want)
+	}
+	e := entry.Entry{Mode: have.Mode, More: &entry.More{Major: unix.Major(have.Rdev), Minor: unix.Minor(have.Rdev)}}
+	var err error
+	if e.Kind() == entry.Symlink {
+		e.More.Target, err = dir.Readlink(name)
+	}
+	if err == nil {
+		_ = to.Remove(newName, false) // if one stays in the way, the next step says so
+		err = v.createSpecial(to, newName, &e, have.Mode)
+	}
+	if err != nil {
+		v.complain(err, "copy %s -> %s failed", dir.Quoted(name), to.Quoted(newName))
+		return false
+	}
+	v.applyFresh(to, newName, &want, nil)
+	return true
+}
+
+// backUpForInPlace copies a file that is about to be written over, and makes the copy j's basis.
+func (g *generator) backUpForInPlace(j *job, have *meta.File) bool {
+	g.beforeSlowWork(have.Size)
+	f, newName := j.folder, j.name+g.o.Suffix
+	to, err := g.backupDir(f.dir, f.path)
+	if err == nil {
+		defer to.Drop()
+		err = g.checkBackupName(f.path, newName)
+	}
+	if err != nil {
+		g.complain(err, "keep_backup failed: %s -> \"%s\"", f.dir.Quoted(j.name), g.backupName(f.path, j.name))
+		return false
+	}
+	if !g.temps.step(func() bool { return g.copyAny(f.dir, j.name, to, newName) }) {
+		return false
+	}
+	g.backedUp(f.path, j.name)
+	if !g.wholeFile && !j.appending {
+		j.basis, j.change = basis{entry.BasisBackup, to, newName}, j.change|entry.HasBasis
+	}
+	return true
+}

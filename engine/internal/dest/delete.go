@@ -1,0 +1,400 @@
+package dest
+
+import (
+	"errors"
+	"slices"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/engine/internal/meta"
+	"gorsync/engine/internal/tree"
+	"gorsync/internal/control"
+	"gorsync/internal/entry"
+	"gorsync/internal/filter"
+	"gorsync/internal/options"
+	"gorsync/internal/report"
+	"gorsync/internal/stream"
+)
+
+// A deleter is the generator's state for removing what the source does not have.
+type deleter struct {
+	deleted  [5]int64 // by kind
+	total    int
+	spared   int  // by --max-delete
+	distrust bool // the list may lack files that exist
+	warned   bool
+	names    map[string]bool // scratch: those of one segment
+	delayed  []doomed
+}
+
+// A site is a directory in which files may be deleted. It is held.
+type site struct {
+	dir    *tree.Dir
+	path   string
+	scope  *filter.Scope
+	dev    uint64
+	folder *folder // nil inside a directory that is itself being deleted
+}
+
+// A victim is a file that no rule protects.
+type victim struct {
+	name string
+	mode uint32
+}
+
+func (v victim) isDir() bool { return entry.KindOf(v.mode) == entry.Directory }
+
+type doomed struct {
+	site
+	victims []victim
+}
+
+// scopeIn returns the filter scope inside dir, which is f's directory.
+func (g *generator) scopeIn(f *folder, dir *tree.Dir) *filter.Scope {
+	scope, err := g.Scope, error(nil)
+	switch p := f.parent; {
+	case p == nil:
+		if scope = scope.At(dir.Abs()); f.entry == nil {
+			return scope
+		}
+		fallthrough
+	case p.entry == nil:
+		if p != nil {
+			scope = p.scope
+		}
+		if scope.PerDirectory() {
+			scope, err = scope.Parents(dir.Abs(), g.RuleOpener(nil))
+		}
+	default:
+		scope = p.scope
+	}
+	if err == nil {
+		scope, err = g.Enter(scope, dir, f.path)
+	}
+	g.check(err) // without its rules nothing may be deleted
+	return scope
+}
+
+// sweepDuring deletes in f, or notes what to delete, as the walk reaches it.
+func (g *generator) sweepDuring(f *folder) {
+	if !g.o.Delete || f.dir == nil || g.o.ListOnly {
+		return
+	}
+	if f.scope = g.scopeIn(f, f.dir); f.fresh && f.parent != nil {
+		return
+	}
+	at := site{f.dir, f.path, f.scope, f.dev, f}
+	switch g.deleteWhen {
+	case options.DeleteDuring:
+		g.deleteAll(&at, g.extraneous(&at))
+	case options.DeleteDelay:
+		if victims := g.extraneous(&at); len(victims) > 0 {
+			g.delayed = append(g.delayed, doomed{at, victims})
+		}
+	}
+}
+
+func (g *generator) deleteDelayed() {
+	for _, d := range g.delayed {
+		if g.moveTo(d.folder) {
+			g.deleteAll(&d.site, d.victims)
+		}
+	}
+}
+
+// sweepAll deletes in every folder, if when is the chosen time for it.
+func (g *generator) sweepAll(all []*folder, when options.DeleteWhen) {
+	if !g.o.Delete || g.deleteWhen != when || g.o.ListOnly || g.To.Absent {
+		return
+	}
+	for _, f := range all {
+		g.sourceTrouble(f.trouble)
+	}
+	dirs := make(map[*folder]*tree.Dir)
+	for _, f := range all {
+		var st tree.Stat
+		dir := g.existingDir(f, dirs[f.parent])
+		if dir == nil || f.skipped || g.cursor.Move(dir) != nil || f.entry != nil && dir.Stat("", &st) != nil {
+			continue
+		}
+		dirs[f], f.scope = dir, g.scopeIn(f, dir)
+		at := site{dir, f.path, f.scope, st.Dev, f}
+		victims := g.extraneous(&at)
+		if when == options.DeleteAfter || len(victims) == 0 {
+			g.deleteAll(&at, victims)
+			continue
+		}
+		// The walk has not been here yet, so the folder knows nothing of its directory.
+		at.folder = nil
+		restore := g.makeWritable(dir, &st)
+		g.deleteAll(&at, victims)
+		restore()
+	}
+}
+
+// existingDir returns f's directory if it is there now, given its parent's.
+func (g *generator) existingDir(f *folder, parent *tree.Dir) *tree.Dir {
+	if f.parent == nil {
+		return g.FS.Root(0)
+	}
+	name := g.diskName(f.parent, f.entry)
+	var st tree.Stat
+	if parent == nil || f.parent.pruned[f.entry.Name] || g.hides(f.parent, name, true) || g.cursor.Move(parent) != nil || parent.Stat(name, &st) != nil {
+		return nil
+	}
+	if kind := entry.KindOf(st.Mode); kind == entry.Directory || kind == entry.Symlink && (g.o.KeepDirlinks || g.leavesAlone(f)) {
+		return parent.Sub(name, kind == entry.Symlink)
+	}
+	return nil
+}
+
+// makeWritable lends an ordinary user the right to empty a directory of theirs.
+func (g *generator) makeWritable(dir *tree.Dir, st *tree.Stat) (restore func()) {
+	chmod := func(mode uint32) {
+		node := dir.Node("", st.Mode, false)
+		defer node.Close()
+		g.change(&node, []control.Op{{Kind: control.OpChmod, Mode: mode & 0o7777}}, nil)
+	}
+	if g.dry || st.Mode&0o200 != 0 || st.UID != g.To.UID || st.UID == 0 {
+		return func() {}
+	}
+	chmod(st.Mode | 0o200)
+	return func() { chmod(st.Mode) }
+}
+
+// extraneous returns what is in a folder's directory and not in its segment.
+func (g *generator) extraneous(at *site) []victim {
+	f := at.folder
+	if !f.complete() || g.err != nil {
+		return nil
+	}
+	if g.o.Debug.Del > 1 {
+		g.infof("delete_in_dir(%s)", f.shown())
+	}
+	if g.distrust {
+		if !g.warned {
+			g.warned = true
+			g.infof("IO error encountered -- skipping file deletion")
+		}
+		return nil
+	}
+	if g.names == nil || len(g.names) > chunk {
+		g.names = make(map[string]bool)
+	}
+	clear(g.names)
+	for i := range f.entries {
+		if e := &f.entries[i]; !e.IsDir() || !f.pruned[e.Name] {
+			g.names[e.Name] = true
+		}
+	}
+	victims, _ := g.victims(at, g.names)
+	return victims
+}
+
+// victims lists what may be deleted at a site besides the names in keep, in the
+// order to delete it. All reports whether that is everything else there. A nil
+// keep means that the directory itself is to go.
+func (g *generator) victims(at *site, keep map[string]bool) (victims []victim, all bool) {
+	all = true
+	err := at.dir.List(func(name string, typ uint8) {
+		if keep[name] && g.o.Debug.Filter == 0 {
+			return
+		}
+		v := victim{name, uint32(typ) << 12}
+		var st tree.Stat
+		if typ == unix.DT_UNKNOWN || typ == unix.DT_DIR || g.o.FakeSuper || g.o.Debug.Del > 1 {
+			if at.dir.Stat(name, &st) != nil {
+				return
+			}
+			v.mode = st.Mode
+		}
+		switch {
+		case g.protects(at, v, keep == nil):
+			all = false
+		case keep[name]:
+		case v.isDir() && g.o.OneFileSystem > 0 && st.Dev != at.dev:
+			if all = false; g.o.Info.Mount > 0 && keep == nil {
+				g.tellf("mount point, %s, pins parent directory", entry.Join(at.path, name))
+			} else if g.o.Info.Mount > 0 {
+				g.tellf("cannot delete mount point: %s", entry.Join(at.path, name))
+			}
+		default:
+			victims = append(victims, v)
+		}
+	})
+	if err != nil {
+		g.sourceTrouble(entry.TroubleIO)
+		g.complain(err, "opendir %s failed", g.unlessWriteOnly(at.dir.Quoted("")))
+		return nil, false
+	}
+	slices.SortFunc(victims, func(a, b victim) int { return entry.CompareNames(b.name, b.isDir(), a.name, a.isDir()) })
+	return victims, all
+}
+
+func (g *generator) protects(at *site, v victim, dirDoomed bool) bool {
+	if hidden, _ := g.Hidden.Check(entry.Join(g.Policy.Subdir, at.path), v.name, v.isDir(), false); hidden {
+		return true
+	}
+	protected, why := at.scope.Check(at.path, v.name, v.isDir(), dirDoomed)
+	if why != nil && g.o.Debug.Filter > 0 {
+		g.tellf("%s", filter.Explain(filter.Receiver, entry.Join(at.path, v.name), v.isDir(), why))
+	}
+	return protected
+}
+
+// tellf is infof for a line that names files which the peer did not send.
+func (v *voice) tellf(format string, args ...any) {
+	if !v.Policy.WriteOnly {
+		v.infof(format, args...)
+	}
+}
+
+func (d *Dest) unlessWriteOnly(name string) string {
+	if d.Policy.WriteOnly {
+		return "(name withheld)"
+	}
+	return name
+}
+
+func (g *generator) deleteAll(at *site, victims []victim) {
+	for _, v := range victims {
+		if g.err == nil && (!v.isDir() || g.empty(at, v.name, true)) {
+			g.remove(at, v, true)
+		}
+	}
+}
+
+// empty deletes what the directory name at a site holds, if recurse allows, and reports whether it is then empty.
+func (g *generator) empty(parent *site, name string, recurse bool) bool {
+	at := &site{dir: parent.dir.Sub(name, false), path: entry.Join(parent.path, name), dev: parent.dev}
+	var st tree.Stat
+	err := at.dir.Hold()
+	if err == nil {
+		defer at.dir.Drop()
+		err = at.dir.Stat("", &st)
+	}
+	if len(at.path) > 2*entry.MaxPath {
+		err = unix.ENAMETOOLONG
+	}
+	if err != nil {
+		if !errors.Is(err, unix.ENOENT) {
+			g.complain(err, "opendir %s failed", g.unlessWriteOnly(at.dir.Quoted("")))
+		}
+		return errors.Is(err, unix.ENOENT)
+	}
+	if at.scope, err = g.Enter(parent.scope, at.dir, at.path); err != nil {
+		g.check(err)
+		return false
+	}
+	victims, emptied := g.victims(at, nil)
+	if !recurse {
+		emptied = emptied && len(victims) == 0
+	} else if len(victims) > 0 {
+		restore := g.makeWritable(at.dir, &st)
+		for _, v := range victims {
+			// Like rsync, try a directory even if something is left in it.
+			left := v.isDir() && !g.empty(at, v.name, true)
+			emptied = g.remove(at, v, true) && !left && emptied
+		}
+		if !emptied {
+			restore()
+		}
+	}
+	if !emptied {
+		g.tellf("cannot delete non-empty directory: %s", at.path)
+	}
+	return emptied
+}
+
+// remove deletes one file or empty directory, or makes it a backup. One that
+// only makes way for another kind is not counted, reported or limited.
+func (g *generator) remove(at *site, v victim, counts bool) bool {
+	path := entry.Join(at.path, v.name)
+	if g.o.Debug.Del > 1 {
+		g.tellf("delete_item(%s) mode=%o", path, v.mode)
+	}
+	if g.Policy.NoDelete {
+		g.errorf("%s: refused: removing \"%s\" (--no-delete)", g.o.Program, g.unlessWriteOnly(path))
+		return false
+	}
+	if counts && g.o.MaxDelete != options.NoLimit && g.total >= g.o.MaxDelete {
+		g.spared++
+		return false
+	}
+	var err error
+	if at.folder != nil {
+		g.touch(at.folder)
+	}
+	switch {
+	case g.dry:
+	case g.o.Backup && !v.isDir() && (g.o.BackupDir != "" || !strings.HasSuffix(v.name, g.o.Suffix)):
+		if !g.temps.step(func() bool { return g.backUp(at.dir, at.path, v.name) }) {
+			return false
+		}
+	default:
+		err = at.dir.Remove(v.name, v.isDir())
+	}
+	switch {
+	case errors.Is(err, unix.ENOENT):
+		return true
+	case errors.Is(err, unix.ENOTEMPTY) || errors.Is(err, unix.EEXIST):
+		g.tellf("cannot delete non-empty directory: %s", path)
+	case err != nil && v.isDir():
+		g.complain(err, "delete_file: rmdir(%s) failed", g.unlessWriteOnly(path))
+	case err != nil:
+		g.complain(err, "delete_file: unlink(%s) failed", g.unlessWriteOnly(path))
+	case counts:
+		g.reportDeleted(path, v)
+	}
+	return err == nil
+}
+
+func (g *generator) reportDeleted(path string, v victim) {
+	g.total++
+	g.deleted[min(entry.KindOf(v.mode), entry.Special)]++
+	event := func(r *report.Reporter) { r.Deleted(path, v.mode) }
+	switch {
+	case g.Policy.WriteOnly && !g.Session.Items:
+		// Here the reporter would send the name as text.
+		g.printer.now(func(r *report.Reporter) { r.Stats().Deleted[min(entry.KindOf(v.mode), entry.Special)]++ })
+	case g.Direct && g.printer.wants:
+		g.printer.inOrder(func() { event(g.printer.rep) })
+	default:
+		g.printer.now(event)
+	}
+	if g.o.Server && g.Session.Items && !g.Policy.WriteOnly && len(path) <= entry.MaxPath {
+		g.check(g.Out.Deleted(stream.Deleted{Path: path, Dir: v.isDir()}))
+	}
+}
+
+func (g *generator) siteOf(f *folder) *site {
+	if !g.o.Delete {
+		f.scope = g.Scope.At(g.FS.Root(0).Abs())
+	}
+	return &site{f.dir, f.path, f.scope, f.dev, f}
+}
+
+// makeWay removes have, which is of another kind than t.
+func (g *generator) makeWay(t *target, have *meta.File) bool {
+	at, v := g.siteOf(t.folder), victim{t.name, have.Mode}
+	at.dev = have.Dev
+	if (!v.isDir() || g.empty(at, t.name, (g.o.Delete || g.o.Force) && !g.Policy.NoDelete)) && g.remove(at, v, false) {
+		return true
+	}
+	kind := [...]string{"regular file", "directory", "symlink", "device file", "special file"}[t.e.Kind()]
+	g.errorf("could not make way for new %s: %s", kind, entry.Join(t.folder.path, t.name))
+	return false
+}
+
+// deleteMissing carries out --delete-missing-args.
+func (g *generator) deleteMissing(t *target, have *meta.File) {
+	if have == nil {
+		return
+	}
+	at, v := g.siteOf(t.folder), victim{t.name, have.Mode}
+	at.dev = have.Dev
+	if !g.protects(at, v, false) && (!v.isDir() || g.empty(at, t.name, g.o.Delete || g.o.Force)) {
+		g.remove(at, v, true)
+	}
+}

@@ -1,0 +1,299 @@
+package dest
+
+import (
+	"errors"
+	"slices"
+
+	"gorsync/engine/internal/env"
+	"gorsync/engine/internal/meta"
+	"gorsync/engine/internal/tree"
+	"gorsync/internal/checksum"
+	"gorsync/internal/entry"
+	"gorsync/internal/options"
+	"gorsync/internal/report"
+	"gorsync/internal/stream"
+)
+
+// A generator decides what each entry needs. It takes a directory in two
+// passes: the first makes the changes that need no data, and gathers its calls
+// on the monitor; the second reports the items and sends the requests.
+type generator struct {
+	voice
+	cursor       tree.Cursor
+	basisCursors []tree.Cursor
+	linkCursor   tree.Cursor
+	have, other  meta.File // scratch: the destination's file, and a basis
+	batch        tree.Batch
+	items        []stagedItem
+	summer       *env.Summer
+	signer       *checksum.Signer
+	writer       writer
+	deleter
+	tally
+
+	sinceTasks int
+	holding    bool // the printer is blocked
+	asked      bool
+	err        error
+}
+
+// A stagedItem waits for the second pass.
+type stagedItem struct {
+	target
+	change  entry.Change
+	extra   string
+	job     *job // if it needs an answer
+	dropped bool
+}
+
+func newGenerator(d *Dest) *generator {
+	g := &generator{summer: d.NewSummer(), basisCursors: make([]tree.Cursor, len(d.To.Basis))}
+	g.voice = voice{Dest: d, who: "generator", sink: g}
+	g.writer.voice = &g.voice
+	return g
+}
+
+// Line implements report.Sink. The generator may wait for the stream, so its
+// notes go straight there, ahead of their directory's items.
+func (g *generator) Line(kind report.Kind, text string) {
+	if g.Direct && kind == report.Info {
+		g.printer.inOrder(func() { g.Child.Line(kind, text) })
+		return
+	}
+	g.LineVia(func(kind report.Kind, text string) { g.check(g.Out.Note(kind, text)) }, kind, text)
+}
+
+func (g *generator) check(err error) {
+	if g.err == nil {
+		g.err = err
+	}
+}
+
+func (g *generator) run() error {
+	var all []*folder
+	if !g.Session.Incremental {
+		g.await(false, func() bool { all = g.unwalked; return g.listEnd })
+		if all = slices.Clone(all); g.Direct && g.err == nil {
+			report.ListBuilt(g.o, report.Listing{Sending: true}, g.printer.total(), g)
+		}
+		if g.o.PruneEmptyDirs {
+			g.prune(all)
+		}
+	}
+	g.announce()
+	g.sweepAll(all, options.DeleteBefore)
+	for f := g.next(); f != nil; f = g.next() {
+		g.walk(f)
+	}
+	g.check(g.Out.Mark(stream.Walked))
+	g.await(true, func() bool { return g.firstTries == 0 })
+	g.asked = true
+	g.check(g.Out.Mark(stream.Asked))
+	g.await(true, func() bool { return g.busy == 0 })
+	g.placeStaged()
+	g.await(true, func() bool { return g.busy == 0 && len(g.open) == 0 })
+	if g.err != nil {
+		return g.err
+	}
+	return g.finish(all)
+}
+
+func (g *generator) announce() {
+	for _, note := range g.To.Notes {
+		g.Line(note.Kind, note.Text)
+	}
+	if g.o.Debug.Flist > 0 && g.wholeFile {
+		g.infof("delta-transmission disabled for local transfer or --whole-file")
+	} else if g.o.Debug.Flist > 0 {
+		g.infof("delta-transmission enabled")
+	}
+}
+
+func (g *generator) finish(all []*folder) error {
+	g.printer.finish()
+	g.deleteDelayed()
+	g.sweepAll(all, options.DeleteAfter)
+	for _, f := range g.finishLate {
+		if g.err == nil && f.dir != nil && !f.skipped {
+			_ = g.cursor.Move(f.dir) // only keeps its parents open; finishFolder reports a failure
+			g.finishFolder(f)
+		}
+	}
+	g.reportLimits()
+	if g.err != nil {
+		return g.err
+	}
+	finished := stream.Finished{Deleted: g.deleted}
+	g.outbox.post(func(w *stream.Writer) error { return w.Finished(finished) })
+	g.await(false, func() bool { return g.done })
+	return errors.Join(g.err, g.overQuota)
+}
+
+// await returns when ready, which runs under the lock, holds and no task is left.
+func (g *generator) await(tasks bool, ready func() bool) {
+	for flushed := false; g.err == nil; {
+		g.mu.Lock()
+		due := tasks && len(g.tasks) > 0
+		if !due && ready() {
+			g.mu.Unlock()
+			return
+		}
+		if !due && flushed {
+			g.changed.Wait()
+			g.mu.Unlock()
+			continue
+		}
+		g.mu.Unlock()
+		if flushed = !due; due {
+			g.runTasks()
+		} else {
+			g.flush()
+		}
+	}
+}
+
+func (g *generator) flush() {
+	if g.holding {
+		g.holding = false
+		g.printer.unblock()
+	}
+	g.check(g.Out.Flush())
+}
+
+func (g *generator) runTasks() {
+	g.mu.Lock()
+	tasks := g.tasks
+	g.tasks, g.sinceTasks = nil, 0
+	g.mu.Unlock()
+	for _, task := range tasks {
+		task(g)
+	}
+}
+
+// linkLookAhead is how many entries are gathered before --hard-links chooses
+// which name of a group to request. It is rsync's number, so that both choose alike.
+const linkLookAhead = 500
+
+// next returns the next folder to walk, or nil at the end of the list.
+func (g *generator) next() (f *folder) {
+	ready := func() bool {
+		if g.o.HardLinks && g.listed < linkLookAhead && len(g.open) < linkLookAhead && !g.listEnd {
+			return false
+		}
+		if len(g.unwalked) > 0 {
+			f, g.unwalked[0], g.unwalked = g.unwalked[0], nil, g.unwalked[1:]
+		}
+		return f != nil || g.listEnd
+	}
+	if g.sinceTasks < chunk {
+		g.mu.Lock()
+		ok := ready()
+		g.mu.Unlock()
+		if ok && g.err == nil {
+			return f
+		}
+	}
+	g.sinceTasks = 0
+	g.flush()
+	if g.await(g.Session.Incremental, ready); g.err != nil {
+		return nil
+	}
+	return f
+}
+
+// chunk is how many entries go through the two passes together.
+const chunk = 1024
+
+func (g *generator) walk(f *folder) {
+	if !g.Direct && !g.o.Server && !g.holding {
+		// A pulling rsync prints its notes at once, and its items only when the peer has echoed them.
+		g.holding = true
+		g.printer.block()
+	}
+	g.sourceTrouble(f.trouble)
+	if f.skipped = !g.enter(f); !f.skipped {
+		g.sweepDuring(f)
+		for i := range f.entries {
+			if e := &f.entries[i]; !e.IsDir() && g.err == nil {
+				g.visit(&target{folder: f, pos: int32(i), e: e, name: g.diskName(f, e)})
+			}
+			if i%chunk == chunk-1 {
+				g.emit()
+			}
+		}
+	} else {
+		g.skipLinks(f)
+	}
+	g.emit()
+	g.sinceTasks += len(f.entries) + 1
+	f.fuzzy = nil
+	g.mu.Lock()
+	f.walked = true
+	g.passLocked(f)
+}
+
+func (g *generator) sourceTrouble(t entry.Trouble) {
+	if !g.o.IgnoreErrors {
+		g.distrust = g.distrust || t&entry.TroubleIO != 0
+	}
+}
+
+// stage queues an item for the second pass, if anyone is to hear of it.
+func (g *generator) stage(t *target, change entry.Change, extra string) {
+	if change.Significant() || extra != "" || g.o.Itemize > 1 || g.o.Info.Name > 1 {
+		g.items = append(g.items, stagedItem{target: *t, change: change, extra: extra})
+	}
+}
+
+// stageWithValues is stage for an entry whose attributes are about to be set
+// from want. Values that only the source has are asked for, and set on arrival.
+func (g *generator) stageWithValues(t *target, change entry.Change, want *meta.Want, have *meta.File) {
+	missing := want.Resolve(have)
+	if len(missing) == 0 {
+		g.stage(t, change, "")
+		return
+	}
+	j := &job{target: *t, change: change | entry.ChangeXattr, want: *want, missing: missing}
+	j.want.Xattrs = slices.Clone(want.Xattrs)
+	g.items = append(g.items, stagedItem{target: *t, change: j.change, job: j})
+}
+
+// emit is the second pass.
+func (g *generator) emit() {
+	g.batch.Run(g.FS)
+	for i := range g.items {
+		it := &g.items[i]
+		switch {
+		case g.err != nil, it.dropped:
+		case it.job != nil:
+			g.request(it.job)
+		default:
+			g.printer.item(&it.target, it.change, it.extra)
+			if !g.Direct && (g.Session.Items || it.change&entry.IsTransfer != 0) {
+				g.check(g.Out.Request(&stream.Request{Ref: it.ref(), Change: it.change, Extra: it.extra, FD: -1}))
+			}
+		}
+	}
+	clear(g.items)
+	g.items = g.items[:0]
+	g.check(g.Out.FlushAbove(1 << 10))
+}
+
+// prune marks the directories that hold nothing but other such directories, for --prune-empty-dirs.
+func (g *generator) prune(all []*folder) {
+	kept := make(map[*folder]bool)
+	for _, f := range slices.Backward(all) {
+		if f.parent == nil {
+			continue
+		}
+		protected, _ := g.Scope.Check(f.parent.path, f.entry.Name, true, false)
+		if kept[f] || protected || slices.ContainsFunc(f.entries, func(e entry.Entry) bool { return !e.IsDir() }) {
+			kept[f.parent] = true
+			continue
+		}
+		if f.parent.pruned == nil {
+			f.parent.pruned = make(map[string]bool)
+		}
+		f.parent.pruned[f.entry.Name] = true
+	}
+}

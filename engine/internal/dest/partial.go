@@ -1,0 +1,121 @@
+package dest
+
+import (
+	"errors"
+	"path"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/engine/internal/tree"
+	"gorsync/internal/entry"
+)
+
+// partialDir returns the directory where f's unfinished files wait, not yet
+// held. If it belongs to f alone, it is name in parent, and is removed when empty.
+func (d *Dest) partialDir(f *folder) (dir, parent *tree.Dir, name string) {
+	option := path.Clean(d.o.PartialDir)
+	within, top := option, f.dir
+	if strings.HasPrefix(option+"/", "../") {
+		within, top = path.Join(f.path, option), d.FS.Root(0)
+	}
+	if place := d.To.Partial; place != nil && (path.IsAbs(option) || !entry.ValidPath(within)) {
+		within, top = place.Path, d.FS.Root(place.Root)
+	} else if !entry.ValidPath(within) {
+		return nil, nil, ""
+	}
+	if within == "" {
+		return top, nil, ""
+	}
+	above, name := entry.Split(within)
+	parent = top.Walk(above)
+	return parent.Sub(name, false), parent, name
+}
+
+// openPartialDir returns f's partial directory, held, and makes it if it is missing.
+func (v *voice) openPartialDir(f *folder) (*tree.Dir, error) {
+	dir, parent, name := v.partialDir(f)
+	if dir == nil {
+		return nil, v.To.PartialFailure.Err()
+	}
+	err := dir.Hold()
+	if parent == nil || !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENOTDIR) && !errors.Is(err, unix.ELOOP) {
+		return dir, err
+	}
+	if err := parent.Hold(); err != nil {
+		return nil, err
+	}
+	defer parent.Drop()
+	if !errors.Is(err, unix.ENOENT) && !v.Policy.NoDelete {
+		_ = parent.Remove(name, false) // if it stays in the way, the next step says so
+	}
+	if err := parent.Mkdir(name, 0o700); err != nil && !errors.Is(err, unix.EEXIST) {
+		return nil, err
+	}
+	return dir, dir.Hold()
+}
+
+// usePartial makes an earlier run's partial file j's basis, if there is one.
+func (g *generator) usePartial(j *job) bool {
+	if g.o.PartialDir == "" || j.folder.dir == nil {
+		return false
+	}
+	dir, _, _ := g.partialDir(j.folder)
+	if dir == nil || dir.Hold() != nil {
+		return false
+	}
+	defer dir.Drop()
+	var st tree.Stat
+	if dir.Stat(j.name, &st) != nil || entry.KindOf(st.Mode) != entry.Regular {
+		return false
+	}
+	j.basis, j.hasBasis = basis{entry.BasisPartial, dir, j.name}, true
+	j.partialInPlace = g.Session.PartialInPlace && st.Nlink == 1 && st.Mode&0o200 != 0
+	return true
+}
+
+// dropPartial removes t's partial file, if any, and the directory if that leaves it empty.
+func (v *voice) dropPartial(t *target) {
+	dir, parent, name := v.partialDir(t.folder)
+	if dir == nil || dir.Hold() != nil {
+		return
+	}
+	defer dir.Drop()
+	// Both are tidying that the next run repeats, so a failure loses nothing.
+	_ = dir.Remove(t.name, false)
+	if parent != nil && !path.IsAbs(v.o.PartialDir) {
+		_ = parent.Remove(name, true)
+	}
+}
+
+// dropStalePartial removes the partial file of an entry that turned out to be up to date.
+func (g *generator) dropStalePartial(t *target) {
+	if j := (job{target: *t}); g.usePartial(&j) {
+		g.touch(t.folder)
+		g.dropPartial(t)
+	}
+}
+
+// placeStaged moves into place, in the order of the list, what --delay-updates held back.
+func (g *generator) placeStaged() {
+	g.mu.Lock()
+	staged := g.staged
+	g.staged = nil
+	g.mu.Unlock()
+	sortJobs(staged)
+	for _, j := range staged {
+		stored := false
+		if g.err == nil && g.moveTo(j.folder) {
+			if dir, err := g.openPartialDir(j.folder); err != nil {
+				g.complain(err, "rename failed for %s", j.folder.dir.Quoted(j.name))
+			} else {
+				stored = g.temps.step(func() bool { return g.install(dir, j.name, j) })
+				dir.Drop()
+			}
+		}
+		if stored {
+			g.dropPartial(&j.target)
+		}
+		g.conclude(j, stored, true)
+	}
+}

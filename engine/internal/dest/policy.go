@@ -1,0 +1,95 @@
+package dest
+
+import (
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/engine/internal/meta"
+	"gorsync/internal/entry"
+	"gorsync/internal/exit"
+)
+
+// A tally counts what the policy kept from a restricted peer, to tell it at the end.
+type tally struct {
+	files        int64
+	overQuota    error
+	leftExisting int64
+	leftDevices  int64
+	leftSetID    int64
+}
+
+// hides reports whether a daemon module's own rules cover name in f.
+func (g *generator) hides(f *folder, name string, isDir bool) bool {
+	if g.Hidden == nil {
+		return false
+	}
+	hidden, _ := g.Hidden.Check(entry.Join(g.Policy.Subdir, f.path), name, isDir, false)
+	return hidden
+}
+
+// refuses is hides for an entry that the peer sent, and tells it so.
+func (g *generator) refuses(f *folder, name string, isDir bool) bool {
+	if !g.hides(f, name, isDir) {
+		return false
+	}
+	kind := "file"
+	if isDir {
+		kind = "directory"
+	}
+	g.errorf("ERROR: daemon refused to receive %s \"%s\"", kind, entry.Join(f.path, name))
+	return true
+}
+
+// withinQuota counts one more file against --max-files. Past the limit nothing
+// more is started; what is under way is finished, and then the run fails.
+func (g *generator) withinQuota() bool {
+	if g.files++; g.Policy.MaxFiles >= 0 && g.files > g.Policy.MaxFiles && g.overQuota == nil {
+		g.overQuota = exit.Errorf(exit.FileIO, "refused: more than %d files in one connection (--max-files)", g.Policy.MaxFiles)
+		g.errorf("%s", exit.Lines(g.o.Program, g.overQuota)[0])
+		g.overQuota = &exit.Error{Code: exit.FileIO}
+	}
+	return g.overQuota == nil
+}
+
+// spend counts n more bytes of content against --max-bytes, holes and copied blocks included.
+func (d *Dest) spend(n int64) error {
+	if limit := d.Policy.MaxBytes; limit >= 0 && (n > limit || d.written.Add(n) > limit) {
+		return exit.Errorf(exit.FileIO, "refused: more than %d bytes in one connection (--max-bytes)", limit)
+	}
+	return nil
+}
+
+func (g *generator) noteSetID(e *entry.Entry) {
+	if !g.Policy.NoSetID || g.o.FakeSuper {
+		return
+	}
+	capable := slices.ContainsFunc(e.Rare().Xattrs, func(x entry.Xattr) bool { return x.Name == meta.Capability })
+	if capable || g.o.Perms && e.Mode&(unix.S_ISUID|unix.S_ISGID) != 0 {
+		g.leftSetID++
+	}
+}
+
+// reportLimits says what was left undone, and what was done without being named.
+func (g *generator) reportLimits() {
+	say := func(n int64, text string) {
+		if n > 0 {
+			g.warnf("%s: %s: %d", g.o.Program, text, n)
+		}
+	}
+	say(g.leftExisting, "existing files skipped (--no-overwrite)")
+	say(g.leftDevices, "devices left out (no --allow-devices)")
+	say(g.leftSetID, "files stored without set-id bits or capabilities (no --allow-setid)")
+	if g.Policy.WriteOnly {
+		var deleted int64
+		for _, n := range g.deleted {
+			deleted += n
+		}
+		say(deleted, "files deleted, not named (--write-only)")
+		say(g.backups.Load(), "files backed up, not named (--write-only)")
+	}
+	if g.spared > 0 {
+		g.warnf("Deletions stopped due to --max-delete limit (%d skipped)", g.spared)
+		g.Child.AddTrouble(entry.TroubleDeleteLimit)
+	}
+}

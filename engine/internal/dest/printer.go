@@ -1,0 +1,190 @@
+package dest
+
+import (
+	"sync"
+
+	"gorsync/engine/internal/env"
+	"gorsync/internal/entry"
+	"gorsync/internal/report"
+	"gorsync/internal/stream"
+)
+
+// A printer keeps the output in the order of the list. The generator runs
+// ahead of the data, so what it has to report waits for the transfers before it.
+type printer struct {
+	env *env.Env
+
+	mu      sync.Mutex
+	rep     *report.Reporter
+	wants   bool // items are printed or logged, not only counted
+	blocks  int  // transfers, and others, that new events must wait for
+	tail    []func()
+	waiting map[*job][]func() // events that go just before a transfer
+	at      report.Position
+}
+
+func (p *printer) init(e *env.Env) {
+	p.env, p.rep = e, report.New(&e.Options, e.ReportContext(e.Session), e)
+	p.wants, p.waiting = p.rep.Wants(), make(map[*job][]func())
+}
+
+func (p *printer) inOrder(event func()) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.blocks > 0 {
+		p.tail = append(p.tail, event)
+	} else {
+		event()
+	}
+}
+
+func (p *printer) now(event func(r *report.Reporter)) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	event(p.rep)
+}
+
+func (p *printer) itemOf(t *target, change entry.Change, extra string) report.Item {
+	it := report.Item{Entry: t.e, Flags: change, Extra: extra}
+	if !p.wants {
+		return it
+	}
+	if it.Path = t.folder.shown(); t.pos != stream.Self {
+		it.Path = entry.Join(t.folder.path, t.e.Name)
+	}
+	if p.env.Direct {
+		it.Prefix = p.env.PrefixOf(it.Path)
+		if t.folder.rooted || t.e.Flags&entry.Rooted != 0 {
+			it.Path = "/" + it.Path
+		}
+	}
+	return it
+}
+
+// item reports a change that brings no data.
+func (p *printer) item(t *target, change entry.Change, extra string) {
+	it := p.itemOf(t, change, extra)
+	if p.wants {
+		p.inOrder(func() { p.rep.Item(it) })
+	} else {
+		p.now(func(r *report.Reporter) { r.Item(it) })
+	}
+}
+
+// block makes new events wait until unblock.
+func (p *printer) block() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.blocks++
+}
+
+func (p *printer) unblock() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.unblockLocked()
+}
+
+func (p *printer) unblockLocked() {
+	if p.blocks--; p.blocks == 0 {
+		runAll(p.tail)
+		p.tail = nil
+	}
+}
+
+func runAll(events []func()) {
+	for _, event := range events {
+		event()
+	}
+}
+
+// expect gives a transfer its place in the order. Then comes begin and end, or cancel.
+func (p *printer) expect(j *job) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(p.tail) > 0 {
+		p.waiting[j], p.tail = p.tail, nil
+	}
+	p.blocks++
+}
+
+func (p *printer) catchUp(j *job) {
+	if events, ok := p.waiting[j]; ok {
+		runAll(events)
+		delete(p.waiting, j)
+	}
+}
+
+func (p *printer) begin(j *job) {
+	it := p.itemOf(&j.target, j.change, j.extra)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.catchUp(j)
+	p.at.Index = j.folder.first + int64(j.pos)
+	p.rep.Begin(it, p.at)
+}
+
+func (p *printer) advance(offset int64) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.rep.Advance(offset)
+}
+
+// end closes a transfer, of whose data matched bytes came from the basis.
+func (p *printer) end(j *job, t report.Transfer, literal, matched int64) {
+	it := p.itemOf(&j.target, j.change, j.extra)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	stats := p.rep.Stats()
+	stats.Literal, stats.Matched = stats.Literal+literal, stats.Matched+matched
+	if p.env.Direct {
+		stats.Sent += literal
+	}
+	if p.env.Child.Nudged.Swap(false) {
+		p.rep.Instant()
+	}
+	p.rep.End(it, t)
+	p.unblockLocked()
+}
+
+func (p *printer) cancel(j *job) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.catchUp(j)
+	p.unblockLocked()
+}
+
+// count adds a segment to the totals.
+func (p *printer) count(seg *stream.Segment) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if seg.Seq == 0 && seg.Dir != nil {
+		p.rep.Listed(seg.Dir)
+	}
+	for i := range seg.Entries {
+		p.rep.Listed(&seg.Entries[i])
+	}
+	p.at.Total = seg.Before + int64(len(seg.Entries))
+}
+
+func (p *printer) total() (n int64) {
+	p.now(func(*report.Reporter) { n = p.at.Total })
+	return n
+}
+
+func (p *printer) listComplete() {
+	p.now(func(*report.Reporter) { p.at.Complete = true })
+}
+
+func (p *printer) finish() {
+	p.now(func(r *report.Reporter) { r.Finish(p.at) })
+}
+
+// close prints what still waits, since those changes were made, and takes no more.
+func (p *printer) close() report.Stats {
+	p.mu.Lock()
+	for _, events := range p.waiting {
+		runAll(events)
+	}
+	runAll(p.tail)
+	return *p.rep.Stats()
+}

@@ -1,0 +1,116 @@
+package dest
+
+import (
+	"golang.org/x/sys/unix"
+
+	"gorsync/engine/internal/meta"
+	"gorsync/engine/internal/tree"
+	"gorsync/internal/entry"
+)
+
+// placeSpecial is place for a symlink, a device, a FIFO or a socket.
+func (g *generator) placeSpecial(t *target, have *meta.File) outcome {
+	if have != nil && g.sameContent(t.e, t.folder.dir, t.name, have) && g.keep(t, have) {
+		return inPlace
+	}
+	old := have
+	if have == nil {
+		found := g.searchBasis(t, nil)
+		if found.level == sameAll {
+			if result, ok := g.useBasis(t, nil, found); ok {
+				return result
+			}
+		} else if found.level != noMatch {
+			old = &g.other
+		}
+	} else if have.Kind() != t.e.Kind() {
+		old = nil
+	}
+	want := g.want(t, nil)
+	if have != nil && old != nil {
+		want = g.want(t, have)
+	}
+	change := g.changeFrom(t, &want, old, entry.IsLocal|entry.ChangeValue)
+	if !g.makeSpecial(t, have, &want, change) {
+		return notDone
+	}
+	return inPlace
+}
+
+// makeSpecial makes t in place of have, which may be nil, and stages its item.
+func (g *generator) makeSpecial(t *target, have *meta.File, want *meta.Want, change entry.Change) bool {
+	dir := t.folder.dir
+	made := g.withinQuota() && g.replace(t, have, func(name string) bool {
+		err := g.createSpecial(dir, name, t.e, want.Mode)
+		if err != nil && t.e.Kind() == entry.Symlink {
+			g.complain(err, "symlink %s -> \"%s\" failed", dir.Quoted(t.name), t.e.Rare().Target)
+		} else if err != nil {
+			g.complain(err, "mknod %s failed", dir.Quoted(t.name))
+		}
+		return err == nil
+	})
+	switch {
+	case !made:
+		return false
+	case g.dry:
+		g.stage(t, change, "")
+	default:
+		g.stageWithValues(t, change, want, nil)
+		g.applyFresh(dir, t.name, want, &g.batch)
+		g.stored(t, nil)
+	}
+	return true
+}
+
+func (v *voice) createSpecial(dir *tree.Dir, name string, e *entry.Entry, mode uint32) error {
+	more := e.Rare()
+	if v.o.FakeSuper {
+		f, err := dir.Open(name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL, 0o600)
+		if err != nil {
+			return err
+		}
+		if _, err = f.WriteAt([]byte(more.Target), 0); err != nil {
+			f.Discard()
+			_ = dir.Remove(name, false) // the write error is the one to report
+			return err
+		}
+		return unix.Close(int(f))
+	}
+	if e.Kind() == entry.Symlink {
+		return dir.Symlink(more.Target, name)
+	}
+	if v.o.Perms {
+		mode &= unix.S_IFMT | 0o600 // until it has its owner
+	}
+	return dir.Mknod(name, mode, unix.Mkdev(more.Major, more.Minor))
+}
+
+// replace has create make a file, and puts it in the place of have, which may be
+// nil. The name is never without a file, unless a directory or a backup is involved.
+func (g *generator) replace(t *target, have *meta.File, create func(name string) bool) bool {
+	if have != nil && (have.Kind() == entry.Directory || g.o.Backup || g.Policy.NoDelete && have.Kind() != t.e.Kind()) {
+		if !g.makeWay(t, have) {
+			return false
+		}
+		have = nil
+	}
+	if g.dry {
+		return true
+	}
+	g.touch(t.folder)
+	if have == nil {
+		return create(t.name)
+	}
+	g.temps.alive.RLock()
+	defer g.temps.alive.RUnlock()
+	dir, temp := t.folder.dir, tempName(t.name, true)
+	if !create(temp) {
+		return false
+	}
+	err := dir.Rename(temp, dir, t.name, false)
+	if err != nil {
+		g.complain(err, "rename %s -> \"%s\" failed", dir.Quoted(temp), t.path())
+		_ = dir.Remove(temp, false) // the rename error is the one to report
+	}
+	return err == nil
+}

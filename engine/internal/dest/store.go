@@ -1,0 +1,341 @@
+package dest
+
+import (
+	"errors"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/engine/internal/meta"
+	"gorsync/engine/internal/tree"
+	"gorsync/internal/checksum"
+	"gorsync/internal/control"
+	"gorsync/internal/entry"
+	"gorsync/internal/exit"
+)
+
+// A writer stores one file at a time: it opens a temporary file, fills it,
+// gives it its metadata, and moves it into place once it is verified. If the
+// file cannot be opened, the data is still taken, and dropped.
+type writer struct {
+	*voice
+	cursor   tree.Cursor
+	hash     *checksum.Hasher
+	buf      []byte // data not yet written, which ends at size
+	progress func(offset int64)
+
+	job   *job
+	file  tree.File
+	dir   *tree.Dir // held; where the file is
+	temp  string    // its name there, unless it is the destination itself or has none
+	basis tree.File
+	size  int64 // so far
+	old   int64 // length of what lies in the file already
+	fresh bool  // some of the data is new, so a partial file is worth keeping
+}
+
+// begin opens the file for j.
+func (w *writer) begin(j *job) error {
+	w.job, w.basis, w.size, w.old, w.fresh, w.buf = j, tree.NoFile, 0, 0, false, w.buf[:0]
+	if !w.Direct {
+		if w.hash == nil {
+			w.hash = w.Session.Sums.NewFile()
+		}
+		w.hash.Reset()
+	}
+	if j.head.Count > 0 {
+		w.basis, _, _ = j.openBasis() // without it, verification fails and says so
+	}
+	if !w.open() {
+		return nil
+	}
+	if j.appending {
+		if err := w.skipPrefix(j.head.Size()); err != nil {
+			return err
+		}
+	}
+	return w.preallocate(j.e.Size)
+}
+
+func (w *writer) open() bool {
+	j := w.job
+	w.temps.alive.RLock()
+	defer w.temps.alive.RUnlock()
+	w.file, w.dir, w.temp = tree.NoFile, j.folder.dir, ""
+	switch place := w.To.Temp; {
+	case j.partialInPlace:
+		w.dir = j.basis.dir
+	case place != nil && !j.inPlace && !w.Policy.NoOverwrite:
+		w.dir = w.FS.Root(place.Root).Walk(place.Path)
+	}
+	err := w.cursor.Move(j.folder.dir)
+	if err == nil {
+		err = w.dir.Hold()
+	}
+	if err != nil {
+		w.complain(err, "open %s failed", w.dir.Quoted(j.name))
+		return false
+	}
+	verb, name := "open", j.name
+	switch {
+	case j.device:
+		w.file, err = w.dir.OpenByMonitor(j.name, unix.O_WRONLY, 0, false)
+	case j.inPlace || j.partialInPlace:
+		if err = w.openInPlace(); j.partialInPlace {
+			w.temp = j.name
+		}
+	case w.Policy.NoOverwrite:
+		w.file, err = w.dir.OpenUnnamed(0o600)
+	default:
+		w.file, w.temp, err = createTemp(w.dir, j.name, w.dir == j.folder.dir, w.firstMode(j))
+		verb, name = "mkstemp", w.temp
+	}
+	if err != nil {
+		w.complain(err, "%s %s failed", verb, w.dir.Quoted(name))
+		w.dir.Drop()
+		w.file = tree.NoFile
+		return false
+	}
+	w.temps.track(w, true)
+	return true
+}
+
+// firstMode returns the mode to create j's file with: its own, which spares a
+// call, unless that could let in someone whom the finished file keeps out.
+func (w *writer) firstMode(j *job) uint32 {
+	if w.Meta.Extended() || w.To.Temp != nil || !w.ownsByDefault(j.e) || j.folder.realMode&unix.S_ISGID != 0 {
+		return 0o600
+	}
+	return j.want.Mode & 0o755
+}
+
+func (w *writer) openInPlace() (err error) {
+	name := w.job.name
+	w.file, err = w.dir.Open(name, unix.O_WRONLY|unix.O_CREAT, 0o600)
+	var st tree.Stat
+	if errors.Is(err, unix.EACCES) && w.dir.Stat(name, &st) == nil && st.UID == w.To.UID && st.Mode&0o200 == 0 {
+		// Its owner may write a read-only file, which gets its mode back at the end.
+		node := w.dir.Node(name, st.Mode, false)
+		w.change(&node, []control.Op{{Kind: control.OpChmod, Mode: st.Mode&0o7777 | 0o200}}, nil)
+		node.Close()
+		w.file, err = w.dir.Open(name, unix.O_WRONLY, 0)
+	}
+	if err != nil {
+		return err
+	}
+	if err = w.file.Stat(&st); err == nil && (entry.KindOf(st.Mode) != entry.Regular || w.Policy.Restricted && st.Nlink > 1) {
+		err = errors.New("another file has taken its place")
+	}
+	if w.old = st.Size; err != nil {
+		w.file.Discard()
+	}
+	return err
+}
+
+// writeError returns the error that ends the run when a write fails.
+func (w *writer) writeError(verb string, err error) error {
+	return exit.Errorf(exit.FileIO, "[%s] %s failed on %s: %s", w.who, verb, w.job.folder.dir.Quoted(w.job.name), exit.Reason(err))
+}
+
+// finish ends the job. Intact says whether the content passed verification.
+func (w *writer) finish(intact bool) error {
+	j := w.job
+	w.basis.Discard()
+	if w.basis = tree.NoFile; w.file < 0 {
+		w.over(j, false, true)
+		return nil
+	}
+	if err := w.complete(); err != nil {
+		return err
+	}
+	w.temps.alive.RLock()
+	stored, err := false, error(nil)
+	if intact {
+		stored, err = w.commit()
+	} else {
+		w.fresh = true
+		w.dispose()
+		w.file.Discard()
+	}
+	w.release()
+	w.temps.alive.RUnlock()
+	switch {
+	case err != nil:
+		return err
+	case !intact:
+		w.failedVerification(j)
+	case stored && w.o.DelayUpdates:
+		w.mu.Lock()
+		w.staged = append(w.staged, j)
+		w.mu.Unlock()
+		w.leave(j)
+	default:
+		w.over(j, stored, true)
+	}
+	return nil
+}
+
+func (w *writer) release() {
+	w.temps.track(w, false)
+	w.dir.Drop()
+	w.file = tree.NoFile
+}
+
+// complete writes what is buffered and gives the file its length.
+func (w *writer) complete() error {
+	if err := w.flush(); err != nil {
+		return err
+	}
+	if !w.job.device && (w.old > w.size || w.o.Sparse) {
+		if err := unix.Ftruncate(int(w.file), w.size); err != nil {
+			return w.writeError("ftruncate", err)
+		}
+	}
+	if w.o.Fsync {
+		if err := unix.Fsync(int(w.file)); err != nil {
+			return w.writeError("fsync", err)
+		}
+	}
+	return nil
+}
+
+func (w *writer) setMetadata(want *meta.Want) {
+	node := tree.Node{Dir: w.dir, Name: w.job.name, File: w.file}
+	var have meta.File
+	if err := w.file.Stat(&have.Stat); err != nil {
+		w.complain(err, "fstat %s failed", w.dir.Quoted(node.Name))
+	} else if !w.Meta.Extended() || w.loadNode(&node, &have) {
+		var room [3]control.Op
+		w.change(&node, w.Meta.Plan(room[:0], want, &have), nil)
+	}
+}
+
+// commit closes the verified file and moves it to where it belongs.
+func (w *writer) commit() (stored bool, fatal error) {
+	j := w.job
+	if !j.device {
+		w.setMetadata(&j.want)
+	}
+	if w.Policy.NoOverwrite {
+		err := w.dir.Publish(w.file, j.name)
+		if err != nil {
+			w.complain(err, "link %s failed", w.dir.Quoted(j.name))
+		}
+		w.file.Discard()
+		return err == nil, nil
+	}
+	// A network filesystem may report a failed write only now.
+	if err := unix.Close(int(w.file)); err != nil {
+		w.discard()
+		return false, w.writeError("close", err)
+	}
+	switch {
+	case w.temp == "":
+		return true, nil
+	case w.o.DelayUpdates:
+		stored = j.partialInPlace || w.moveToPartialDir()
+	default:
+		if stored = w.install(w.dir, w.temp, j); stored && j.basis.kind == entry.BasisPartial {
+			w.dropPartial(&j.target)
+		}
+	}
+	if !stored && !j.partialInPlace {
+		w.discard()
+	}
+	return stored, nil
+}
+
+func (w *writer) discard() {
+	if w.temp != "" {
+		if err := w.dir.Remove(w.temp, false); err != nil && !errors.Is(err, unix.ENOENT) {
+			w.complain(err, "unlink %s failed", w.dir.Quoted(w.temp))
+		}
+	}
+}
+
+// install makes the finished file name in dir the destination of j, after any backup.
+func (v *voice) install(dir *tree.Dir, name string, j *job) bool {
+	f := j.folder
+	if v.o.Backup && j.existed {
+		if j.existed = false; !v.backUp(f.dir, f.path, j.name) {
+			return false
+		}
+	}
+	return v.move(dir, name, f.dir, j.name)
+}
+
+// move renames a file, or copies it to another filesystem. It reports any failure.
+func (v *voice) move(dir *tree.Dir, name string, to *tree.Dir, newName string) bool {
+	err := dir.Rename(name, to, newName, false)
+	if errors.Is(err, unix.EXDEV) {
+		if !v.copyAny(dir, name, to, newName) {
+			return false
+		}
+		err = dir.Remove(name, false)
+	}
+	if err != nil {
+		v.complain(err, "rename %s -> %s", dir.Quoted(name), to.Quoted(newName))
+	}
+	return err == nil
+}
+
+func (w *writer) moveToPartialDir() bool {
+	dir, err := w.openPartialDir(w.job.folder)
+	if err != nil {
+		w.complain(err, "unable to create partial-dir for %s", w.job.folder.dir.Quoted(w.job.name))
+		return false
+	}
+	defer dir.Drop()
+	return w.move(w.dir, w.temp, dir, w.job.name)
+}
+
+// keepsPartial reports whether a file that is not whole is kept for the next try.
+func (d *Dest) keepsPartial() bool { return d.o.Partial && !d.Policy.NoOverwrite }
+
+// dispose removes a file that is not whole, unless --partial keeps it.
+func (w *writer) dispose() {
+	j := w.job
+	keep := w.keepsPartial() && w.fresh && w.temp != "" && !j.partialInPlace
+	if keep && w.o.PartialDir == "" {
+		// The oldest time keeps --update from taking it for the newer file.
+		want := j.want
+		want.Mode, want.MTime, want.Xattrs = want.Mode&^(unix.S_ISUID|unix.S_ISGID), unix.Timespec{}, nil
+		w.setMetadata(&want)
+		keep = w.install(w.dir, w.temp, j)
+	} else if keep {
+		w.change(&tree.Node{Dir: w.dir, Name: w.temp, File: w.file}, []control.Op{{Kind: control.OpChmod, Mode: 0o600}}, nil)
+		keep = w.moveToPartialDir()
+	}
+	if !keep && !j.partialInPlace {
+		w.discard()
+	}
+}
+
+// cut writes out what has arrived of a file whose stream broke.
+func (w *writer) cut() {
+	if w.job != nil && w.file >= 0 {
+		_ = w.flush() // the broken stream is the cause to report
+	}
+}
+
+func (w *writer) failedVerification(j *job) {
+	what := "discarded"
+	switch {
+	case j.inPlace || w.keepsPartial() && w.o.PartialDir == "":
+		what = "retained"
+	case w.keepsPartial():
+		what = "put into partial-dir"
+	}
+	if j.redo {
+		w.errorf("ERROR: %s failed verification -- update %s.", j.path(), what)
+		w.over(j, false, true)
+		return
+	}
+	again := "will"
+	if w.Session.Replay {
+		again = "may"
+	}
+	if w.o.Info.Name > 0 || w.o.Itemize > 0 {
+		w.warnf("WARNING: %s failed verification -- update %s (%s try again).", j.path(), what, again)
+	}
+	w.post(func(g *generator) { g.retry(j) })
+}

@@ -1,0 +1,175 @@
+// Package env holds what the source and the destination have in common: the
+// setup, the trees, the stream, and the ways to the user and to the monitor.
+package env
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/engine/internal/meta"
+	"gorsync/engine/internal/tree"
+	"gorsync/internal/checksum"
+	"gorsync/internal/control"
+	"gorsync/internal/exit"
+	"gorsync/internal/filter"
+	"gorsync/internal/report"
+	"gorsync/internal/stream"
+)
+
+// An Env is a filesystem child's surroundings. Its methods are safe for concurrent use.
+type Env struct {
+	*control.FSSetup
+	Child *control.Child
+	FS    *tree.FS
+	In    *stream.Reader
+	Out   *stream.Writer
+	Meta  meta.Config
+
+	// Scope holds the transfer's filter rules, and Hidden a daemon module's own.
+	Scope, Hidden *filter.Scope
+
+	// Relay sends a line over the stream. It starts as Out.Note.
+	Relay func(kind report.Kind, text string)
+}
+
+// New opens the stream and prepares the rules.
+func New(child *control.Child, setup *control.FSSetup) (*Env, error) {
+	in, out, err := stream.Open(setup.Stream, setup.Sending)
+	if err != nil {
+		return nil, err
+	}
+	o := &setup.Options
+	e := &Env{FSSetup: setup, Child: child, FS: tree.New(child, setup.Roots, o.OpenNoatime), In: in, Out: out}
+	e.Relay = func(kind report.Kind, text string) { _ = out.Note(kind, text) } // the next write meets the same error
+	side, config := filter.Receiver, filter.Config{From0: o.From0, DeleteExcluded: o.DeleteExcluded}
+	config.Notice = func(text string) { e.Line(report.Error, text) }
+	if setup.Sending {
+		side = filter.Sender
+	}
+	if setup.Peer != nil {
+		e.FS.Module = setup.Peer.Module
+	}
+	e.Scope = filter.NewScope(setup.Rules, side, config)
+	e.Hidden = filter.NewScope(setup.Policy.Rules, side, filter.Config{})
+	e.Meta = meta.Config{ACLs: o.ACLs, Xattrs: o.Xattrs, FakeSuper: o.FakeSuper, Rule: e.Scope.Xattr}
+	return e, nil
+}
+
+// Line implements report.Sink. Output that must keep its order against the
+// other side's, or reach a client, goes over the stream; the rest to the monitor.
+func (e *Env) Line(kind report.Kind, text string) { e.LineVia(e.Relay, kind, text) }
+
+// LineVia is Line with another way to the stream.
+func (e *Env) LineVia(relay func(report.Kind, string), kind report.Kind, text string) {
+	o := &e.Options
+	info := kind == report.Info || kind == report.Client
+	switch {
+	case kind == report.Log:
+		e.Child.Line(kind, text)
+	case o.Server && (info || e.Session.FramedErrors):
+		e.Child.Note(kind)
+		relay(kind, text)
+		if kind != report.Client && (o.LogFile != "" || e.Peer != nil) {
+			e.Child.Line(report.Log, text)
+		}
+	case info && e.Sending:
+		relay(kind, text)
+	default:
+		e.Child.Line(kind, text)
+	}
+}
+
+// Complaint words an error about one file: the program, who speaks, what failed and why.
+func (e *Env) Complaint(who, what string, err error) []string {
+	text := fmt.Sprintf("%s: [%s] %s", e.Options.Program, who, what)
+	if err != nil {
+		text += ": " + exit.Reason(err)
+	}
+	if denied, ok := errors.AsType[*control.DeniedError](err); ok {
+		return []string{text, e.Options.Program + ": hint: " + denied.Rule}
+	}
+	return []string{text}
+}
+
+// Complain reports an error about one file to out. The run will end with code 23.
+func (e *Env) Complain(out report.Sink, who, what string, err error) {
+	for _, line := range e.Complaint(who, what, err) {
+		out.Line(report.TransferError, line)
+	}
+}
+
+// maxRuleFile bounds a per-directory filter file.
+const maxRuleFile = 64 << 20
+
+// RuleOpener reads filter files: directly if they lie in dir, which may be nil,
+// and otherwise through the monitor, which checks that a rule names them.
+func (e *Env) RuleOpener(dir *tree.Dir) filter.Opener {
+	return func(in, name, from string) ([]byte, error) {
+		if dir != nil && dir.Granted() && !strings.Contains(name, "/") && in == dir.Abs() {
+			data, err := readFile(dir, name)
+			if !errors.Is(err, unix.ELOOP) {
+				return data, err
+			}
+		}
+		op := control.Op{Kind: control.OpReadRules, Place: control.Place{Path: in}, Text: name, To: control.Place{Path: from}}
+		o := e.Child.Do(op)[0]
+		if o.Errno == unix.ENOTDIR {
+			return nil, fs.ErrNotExist
+		}
+		return o.Value, o.Err()
+	}
+}
+
+func readFile(dir *tree.Dir, name string) ([]byte, error) {
+	f, err := dir.Open(name, unix.O_RDONLY, 0)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Discard()
+	return f.ReadAll(maxRuleFile)
+}
+
+// Enter returns the filter scope inside dir, whose transfer name is path.
+func (e *Env) Enter(scope *filter.Scope, dir *tree.Dir, path string) (*filter.Scope, error) {
+	if !scope.PerDirectory() {
+		return scope, nil
+	}
+	return scope.Enter(path, e.RuleOpener(dir))
+}
+
+// A Summer computes the content checksums of --checksum. It is not safe for concurrent use.
+type Summer struct {
+	hash *checksum.Hasher
+	buf  []byte
+}
+
+// NewSummer returns a Summer for the session's algorithm.
+func (e *Env) NewSummer() *Summer { return &Summer{hash: e.Session.Sums.NewList()} }
+
+// Sum returns the checksum of the first size bytes of f, or of all if it is shorter.
+func (s *Summer) Sum(f tree.File, size int64) ([]byte, error) {
+	const chunk = 128 << 10
+	if want := int(min(size, chunk)); len(s.buf) < want {
+		s.buf = make([]byte, min(max(want, 2*len(s.buf)), chunk))
+	}
+	s.hash.Reset()
+	for off := int64(0); off < size; {
+		n, err := f.ReadAt(s.buf[:min(size-off, int64(len(s.buf)))], off)
+		_, _ = s.hash.Write(s.buf[:n]) // a hash cannot fail
+		off += int64(n)
+		if errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return nil, err
+		}
+	}
+	return s.hash.Sum(nil), nil
+}
+
+// MungePrefix makes a symlink unusable until it is removed again.
+const MungePrefix = "/rsyncd-munged/"

@@ -1,0 +1,322 @@
+package source
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/engine/internal/env"
+	"gorsync/engine/internal/meta"
+	"gorsync/engine/internal/tree"
+	"gorsync/internal/control"
+	"gorsync/internal/entry"
+	"gorsync/internal/filter"
+	"gorsync/internal/report"
+	"gorsync/internal/stream"
+)
+
+// An item is an entry on its way into a segment.
+type item struct {
+	entry.Entry
+	from *origin
+	sub  *listing // of a directory
+}
+
+// A listing says what a directory of the transfer holds. Several source
+// arguments can lead to the same one, so it may have several parts.
+type listing struct {
+	scans []scan
+	named []*item // that arguments name, or imply
+	dirs  map[string]*item
+}
+
+// A scan is a source directory whose whole contents are listed.
+type scan struct {
+	dir     *tree.Dir
+	scope   *filter.Scope // outside it
+	hidden  *filter.Scope
+	module  string // its path in a daemon's module
+	dev     uint64 // of the argument, for --one-file-system
+	recurse bool
+	links   int // followed on the way here
+}
+
+// A walker lists the transfer, depth first.
+type walker struct {
+	*Source
+	cursor tree.Cursor
+	file   meta.File
+	summer *env.Summer
+	items  []item // reused for each segment
+	order  []*item
+	next   uint32 // number of the next segment
+	fatal  error
+	counts report.Stats
+
+	inodes  map[[2]uint64]uint32 // hard-link groups
+	knownID map[idKey]bool
+	parents map[parentKey]*parent
+}
+
+func newWalker(s *Source) *walker {
+	return &walker{
+		Source: s, summer: s.NewSummer(),
+		inodes: map[[2]uint64]uint32{}, knownID: map[idKey]bool{}, parents: map[parentKey]*parent{},
+	}
+}
+
+// A level is a directory's segment, and what lies below it.
+type level struct {
+	segment
+	subs []*listing // for the directories, which come last among the entries
+}
+
+func (w *walker) run(names []string) error {
+	start := time.Now()
+	relay := w.Relay
+	if w.Direct {
+		// The destination starts once the top is known. Until then no one reads the stream.
+		w.Relay = w.Child.Line
+		report.Opening(&w.Options, report.Listing{Sending: true, Incremental: w.Session.Incremental}, w)
+	}
+	top := item{sub: new(listing)}
+	w.addArguments(&top, names)
+	first := w.build(top.sub, "")
+	var dot *entry.Entry
+	if top.Name == "." {
+		dot = &top.Entry
+	}
+
+	var second *level
+	if w.Direct {
+		only := len(first.entries) == 0 && dot != nil || len(first.entries) == 1 && dot == nil
+		if only && len(first.subs) == 1 {
+			second = w.build(first.subs[0], first.entries[0].Name)
+			only = len(second.entries) == 0
+		}
+		if w.fatal == nil {
+			w.fatal = w.Child.Send(control.TopOf(&stream.Segment{Dir: dot, Entries: first.entries}, only))
+		}
+		w.Relay = relay
+	}
+	if err := w.descend(first, stream.Segment{Dir: dot}, second); err != nil {
+		return err
+	}
+	if w.Direct {
+		w.counts.ListBuildMillis = max(time.Since(start).Milliseconds(), 1)
+	}
+	w.mu.Lock()
+	w.stats = w.counts
+	w.mu.Unlock()
+	return errors.Join(w.Out.Mark(stream.ListEnd), w.Out.Flush())
+}
+
+// descend sends l and all below it. If its only subdirectory is built already, that is ready.
+func (w *walker) descend(l *level, s stream.Segment, ready *level) error {
+	if w.fatal != nil {
+		return w.fatal
+	}
+	seq := w.next
+	w.next++
+	if err := w.admit(&l.segment); err != nil {
+		return err
+	}
+	s.Entries, s.Trouble = l.entries, w.trouble()
+	if err := w.nameIDs(&s); err != nil {
+		return err
+	}
+	if err := errors.Join(w.Out.Segment(&s), w.Out.FlushAbove(16<<10)); err != nil {
+		return err
+	}
+	subs := l.subs
+	l.subs = nil
+	for i, sub := range subs {
+		pos := len(l.entries) - len(subs) + i
+		below := ready
+		if below == nil {
+			below = w.build(sub, entry.Join(l.path, l.entries[pos].Name))
+		}
+		subs[i] = nil
+		if err := w.descend(below, stream.Segment{Parent: stream.Ref{Seg: seq, Pos: int32(pos)}}, nil); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// build lists the directory whose transfer name is path.
+func (w *walker) build(l *listing, path string) *level {
+	w.items, w.order = w.items[:0], append(w.order[:0], l.named...)
+	for i := range l.scans {
+		w.scan(&l.scans[i], path)
+	}
+	for i := range w.items {
+		w.order = append(w.order, &w.items[i])
+	}
+	compare := func(a, b *item) int { return entry.Compare(&a.Entry, &b.Entry) }
+	if len(l.named) == 0 && len(l.scans) == 1 {
+		slices.SortFunc(w.order, compare)
+	} else {
+		slices.SortStableFunc(w.order, compare)
+		w.order = w.merge(w.order)
+	}
+
+	out := &level{segment: segment{path: path, entries: make([]entry.Entry, len(w.order)), origins: make([]*origin, len(w.order))}}
+	for i, it := range w.order {
+		out.entries[i], out.origins[i] = it.Entry, it.from
+		if it.IsDir() {
+			out.subs = append(out.subs, it.sub)
+		}
+	}
+	clear(w.items)
+	return out
+}
+
+// merge keeps one item for each name: a directory if there is one, and else the first.
+func (w *walker) merge(sorted []*item) []*item {
+	dirs := make(map[string]*item)
+	for _, it := range sorted {
+		if it.IsDir() && dirs[it.Name] == nil {
+			dirs[it.Name] = it
+		}
+	}
+	kept := sorted[:0]
+	for _, it := range sorted {
+		switch dir := dirs[it.Name]; {
+		case dir == it, dir == nil && (len(kept) == 0 || kept[len(kept)-1].Name != it.Name):
+			kept = append(kept, it)
+			continue
+		case it.IsDir():
+			dir.absorb(it)
+		}
+		w.countDuplicate(&it.Entry)
+	}
+	return kept
+}
+
+// absorb adds to the directory it another that has the same name.
+func (it *item) absorb(other *item) {
+	const onlyIfAll = entry.NoContent | entry.Implied
+	it.Flags = (it.Flags|other.Flags)&^onlyIfAll | it.Flags&other.Flags&onlyIfAll
+	it.sub.scans = append(it.sub.scans, other.sub.scans...)
+	it.sub.named = append(it.sub.named, other.sub.named...)
+}
+
+// countDuplicate counts an entry that is dropped, since rsync's totals include it.
+func (w *walker) countDuplicate(e *entry.Entry) {
+	if kind := e.Kind(); kind < entry.Missing {
+		w.counts.Files[kind]++
+		if kind == entry.Regular || kind == entry.Symlink {
+			w.counts.TotalSize += e.Size
+		}
+	}
+}
+
+// scan adds the contents of one source directory to w.items.
+func (w *walker) scan(sc *scan, path string) {
+	err := w.cursor.Move(sc.dir)
+	inside := *sc
+	if err == nil {
+		if inside.scope, err = w.enter(sc.scope, sc.dir, path); err == nil {
+			inside.hidden, err = w.enter(sc.hidden, sc.dir, sc.module)
+		}
+		if err != nil {
+			return
+		}
+		from := &origin{dir: sc.dir}
+		err = sc.dir.List(func(name string, typ uint8) { w.visit(&inside, from, path, name, typ) })
+	}
+	switch {
+	case errors.Is(err, unix.ENOENT):
+		w.vanished("directory", sc.dir, "")
+	case err != nil:
+		w.Child.AddTrouble(entry.TroubleIO)
+		w.complain(err, "opendir %s failed", sc.dir.Quoted(""))
+	}
+}
+
+// enter reads dir's filter files. A rule that cannot be read ends the run,
+// since going on would send what it was meant to hold back.
+func (w *walker) enter(scope *filter.Scope, dir *tree.Dir, path string) (*filter.Scope, error) {
+	scope, err := w.Enter(scope, dir, path)
+	w.fail(err)
+	return scope, err
+}
+
+func (w *walker) fail(err error) {
+	if w.fatal == nil {
+		w.fatal = err
+	}
+}
+
+func (w *walker) visit(sc *scan, from *origin, path, name string, typ uint8) {
+	// A known type spares the status of what the rules leave out.
+	typed := typ != unix.DT_UNKNOWN && (typ != unix.DT_LNK || !w.followsLinks())
+	if typed && w.excluded(sc, path, name, typ == unix.DT_DIR) {
+		return
+	}
+	if len(path)+1+len(name) > entry.MaxPath {
+		w.Child.AddTrouble(entry.TroubleIO)
+		w.complain(unix.ENAMETOOLONG, "cannot send %s", sc.dir.Quoted(name))
+		return
+	}
+	follow, err := w.stat(sc.dir, path, name, false, sc.links)
+	if err != nil {
+		if typed || !w.excluded(sc, path, name, false) {
+			w.statFailed(sc.dir, name, follow, err)
+		}
+		return
+	}
+	isDir := w.file.Kind() == entry.Directory
+	if !typed && w.excluded(sc, path, name, isDir) {
+		return
+	}
+	mount := isDir && w.Options.OneFileSystem > 0 && w.file.Dev != sc.dev
+	if mount && w.Options.OneFileSystem > 1 {
+		if w.Options.Info.Mount > 0 {
+			w.infof("[sender] skipping mount-point dir %s", entry.Join(path, name))
+		}
+		return
+	}
+	if follow {
+		from = &origin{dir: sc.dir, follow: true}
+	}
+	it := item{from: from}
+	if !w.describe(&it, name) {
+		return
+	}
+	if isDir {
+		if it.sub = new(listing); sc.recurse && !mount {
+			it.sub.scans = []scan{sc.below(name, follow)}
+		} else {
+			it.Flags |= entry.NoContent
+		}
+	}
+	w.items = append(w.items, it)
+}
+
+// below returns the scan of the directory name in sc.
+func (sc *scan) below(name string, follow bool) scan {
+	sub := *sc
+	sub.dir = sc.dir.Sub(name, follow)
+	if sc.hidden != nil {
+		sub.module = entry.Join(sc.module, name)
+	}
+	if follow {
+		sub.links++
+	}
+	return sub
+}
+
+func (w *walker) excluded(sc *scan, path, name string, isDir bool) bool {
+	if hidden, _ := sc.hidden.Check(sc.module, name, isDir, false); hidden {
+		return true
+	}
+	excluded, why := sc.scope.Check(path, name, isDir, false)
+	if why != nil && w.Options.Debug.Filter > 0 {
+		w.Line(report.Info, filter.Explain(filter.Sender, entry.Join(path, name), isDir, why))
+	}
+	return excluded
+}

@@ -1,0 +1,164 @@
+package tree
+
+import (
+	"errors"
+	"strings"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/control"
+	"gorsync/internal/entry"
+)
+
+// A Node is a file whose metadata is read or changed. The sandbox allows that
+// only by descriptor, so a file that cannot be opened goes through the monitor.
+type Node struct {
+	Dir    *Dir
+	Name   string // empty for Dir itself
+	Follow bool
+	File   File
+	owned  bool
+}
+
+// Node opens name, whose real type is in mode, if it can. The caller closes it.
+func (d *Dir) Node(name string, mode uint32, follow bool) Node {
+	n := Node{Dir: d, Name: name, Follow: follow, File: NoFile}
+	switch kind := entry.KindOf(mode); {
+	case follow || d.proxied:
+	case name == "" && d.readable:
+		n.File = File(d.fd)
+	case name == "":
+		n.File, _ = d.openSelf() // the monitor steps in, and reports any lasting failure
+		n.owned = true
+	case kind == entry.Regular || kind == entry.Directory:
+		n.File, _ = d.Open(name, unix.O_RDONLY, 0) // as above
+		n.owned = true
+	}
+	return n
+}
+
+// Close closes what Dir.Node opened.
+func (n *Node) Close() {
+	if n.owned {
+		n.File.Discard()
+	}
+}
+
+func (n *Node) ask(op control.Op) *control.Outcome {
+	op.Follow = n.Follow
+	return n.Dir.ask(op, n.Name)
+}
+
+// sized calls read with a buffer that is large enough, and returns what it gave.
+func sized(read func(buf []byte) (int, error)) ([]byte, error) {
+	var small [256]byte
+	size, err := read(small[:])
+	if err == nil && size == 0 {
+		return nil, nil
+	}
+	buf := small[:]
+	if errors.Is(err, unix.ERANGE) {
+		buf = make([]byte, 64<<10) // the kernel's limit for a value and for a list
+		size, err = read(buf)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return append([]byte(nil), buf[:size]...), nil
+}
+
+// Xattrs lists n's attributes. A filesystem that has none gives an empty list.
+func (n *Node) Xattrs() (names []string, err error) {
+	if n.File < 0 {
+		o := n.ask(control.Op{Kind: control.OpListXattrs})
+		names, err = o.Names, o.Err()
+	} else {
+		var list []byte
+		list, err = sized(func(buf []byte) (int, error) { return unix.Flistxattr(int(n.File), buf) })
+		if len(list) > 0 {
+			names = strings.Split(string(list[:len(list)-1]), "\x00")
+		}
+	}
+	if errors.Is(err, unix.ENOTSUP) {
+		return nil, nil
+	}
+	return names, err
+}
+
+// Xattr returns the value of one attribute.
+func (n *Node) Xattr(name string) ([]byte, error) {
+	if n.File < 0 {
+		o := n.ask(control.Op{Kind: control.OpGetXattr, Text: name})
+		return o.Value, o.Err()
+	}
+	return sized(func(buf []byte) (int, error) { return unix.Fgetxattr(int(n.File), name, buf) })
+}
+
+// Change carries out metadata operations on n, and calls failed for each that
+// fails. Those that need the monitor wait in later, unless that is nil.
+func (n *Node) Change(ops []control.Op, later *Batch, failed func(op control.Op, err error)) {
+	if n.File >= 0 {
+		for i := range ops {
+			if err := retry(func() error { return n.File.change(&ops[i]) }); err != nil {
+				failed(ops[i], err)
+			}
+		}
+		return
+	}
+	var now Batch
+	if later == nil {
+		later = &now
+	}
+	for _, op := range ops {
+		op.Place, op.Follow = n.Dir.Place(n.Name), n.Follow || n.Name == "" && n.Dir.follow
+		later.Add(op, func(err error) {
+			if err != nil {
+				failed(op, err)
+			}
+		})
+	}
+	now.Run(n.Dir.fs)
+}
+
+func (f File) change(op *control.Op) error {
+	switch op.Kind {
+	case control.OpChown:
+		return unix.Fchown(int(f), int(int32(op.UID)), int(int32(op.GID)))
+	case control.OpChmod:
+		return unix.Fchmod(int(f), op.Mode)
+	case control.OpSetXattr:
+		return unix.Fsetxattr(int(f), op.Text, op.Value, 0)
+	case control.OpRemoveXattr:
+		return unix.Fremovexattr(int(f), op.Text)
+	case control.OpTimes:
+		// With a null path this is futimens, the only form that the sandbox allows.
+		if _, _, errno := unix.Syscall6(unix.SYS_UTIMENSAT, uintptr(f), 0, uintptr(unsafe.Pointer(&op.Times)), 0, 0, 0); errno != 0 {
+			return errno
+		}
+		return nil
+	}
+	return unix.EINVAL
+}
+
+// A Batch gathers operations for the monitor, so that they share a round trip.
+type Batch struct {
+	ops  []control.Op
+	then []func(error)
+}
+
+// Add queues op. Run calls then with its error.
+func (b *Batch) Add(op control.Op, then func(err error)) {
+	b.ops, b.then = append(b.ops, op), append(b.then, then)
+}
+
+// Run carries out the operations in order, and any that their callbacks add.
+func (b *Batch) Run(fs *FS) {
+	for len(b.ops) > 0 {
+		ops, then := b.ops, b.then
+		b.ops, b.then = nil, nil
+		for i, o := range fs.Monitor.Do(ops...) {
+			then[i](o.Err())
+		}
+	}
+}

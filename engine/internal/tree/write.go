@@ -1,0 +1,95 @@
+package tree
+
+import (
+	"errors"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/control"
+	"gorsync/internal/entry"
+)
+
+// Mkdir makes a directory.
+func (d *Dir) Mkdir(name string, mode uint32) error {
+	if d.proxied {
+		return d.ask(control.Op{Kind: control.OpMkdir, Mode: mode}, name).Err()
+	}
+	return retry(func() error { return unix.Mkdirat(d.fd, name, mode) })
+}
+
+// Symlink makes a symlink.
+func (d *Dir) Symlink(target, name string) error {
+	if d.proxied {
+		return d.ask(control.Op{Kind: control.OpSymlink, Text: target}, name).Err()
+	}
+	return retry(func() error { return unix.Symlinkat(target, d.fd, name) })
+}
+
+// Mknod makes a FIFO, a socket or, through the monitor, a device.
+func (d *Dir) Mknod(name string, mode uint32, rdev uint64) error {
+	if d.proxied || entry.KindOf(mode) == entry.Device {
+		return d.ask(control.Op{Kind: control.OpMknod, Mode: mode, Rdev: rdev}, name).Err()
+	}
+	return retry(func() error { return unix.Mknodat(d.fd, name, mode, 0) })
+}
+
+// Remove removes a file, or an empty directory.
+func (d *Dir) Remove(name string, isDir bool) error {
+	flags := 0
+	if isDir {
+		flags = unix.AT_REMOVEDIR
+	}
+	if d.proxied {
+		return d.ask(control.Op{Kind: control.OpRemove, Flags: uint32(flags)}, name).Err()
+	}
+	return retry(func() error { return unix.Unlinkat(d.fd, name, flags) })
+}
+
+// Rename moves name to newName in to. With keep, it fails rather than replace a file.
+func (d *Dir) Rename(name string, to *Dir, newName string, keep bool) error {
+	op := control.Op{Kind: control.OpRename}
+	if keep {
+		op.Flags = unix.RENAME_NOREPLACE
+	}
+	return d.across(op, name, to, newName, func() error { return unix.Renameat2(d.fd, name, to.fd, newName, uint(op.Flags)) })
+}
+
+// Link makes newName in to a hard link to name.
+func (d *Dir) Link(name string, to *Dir, newName string) error {
+	return d.across(control.Op{Kind: control.OpLink}, name, to, newName, func() error { return unix.Linkat(d.fd, name, to.fd, newName, 0) })
+}
+
+// across tries an operation on two places directly, then through the monitor.
+// EXDEV is how the sandbox refuses to cross between grants, and at Landlock's
+// first ABI between any two directories. EACCES is how it refuses a new name to
+// a kind of file that this process may not make.
+func (d *Dir) across(op control.Op, name string, to *Dir, newName string, direct func() error) error {
+	if !d.proxied && !to.proxied && d.place.Root == to.place.Root {
+		if err := retry(direct); !errors.Is(err, unix.EXDEV) && !errors.Is(err, unix.EACCES) {
+			return err
+		}
+	}
+	op.To = to.Place(newName)
+	return d.ask(op, name).Err()
+}
+
+// OpenUnnamed makes a file in d that has no name until Publish gives it one.
+func (d *Dir) OpenUnnamed(mode uint32) (File, error) {
+	if d.proxied {
+		return d.OpenByMonitor("", unix.O_TMPFILE|unix.O_WRONLY, mode, false)
+	}
+	fd, err := d.fs.openat(d.fd, ".", unix.O_TMPFILE|unix.O_WRONLY, mode)
+	return File(fd), err
+}
+
+// Publish gives a name to a file from OpenUnnamed. It never replaces another.
+func (d *Dir) Publish(f File, name string) error {
+	if !d.proxied {
+		// Before Linux 6.10 this needs a capability, and fails with ENOENT without it.
+		err := retry(func() error { return unix.Linkat(int(f), "", d.fd, name, unix.AT_EMPTY_PATH) })
+		if !errors.Is(err, unix.ENOENT) {
+			return err
+		}
+	}
+	return d.fs.Monitor.DoWith(int(f), control.Op{Kind: control.OpPublish, Place: d.Place(name)}).Err()
+}

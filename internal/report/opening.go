@@ -1,0 +1,46 @@
+package report
+
+import (
+	"fmt"
+
+	"gorsync/internal/options"
+)
+
+// A Listing says how a client comes by its file list.
+type Listing struct{ Sending, Incremental bool }
+
+func (l Listing) building() string {
+	if l.Sending {
+		return "building file list"
+	}
+	return "receiving file list"
+}
+
+// Opening prints what a client says before its file list.
+func Opening(o *options.Options, l Listing, out Sink) {
+	if l.Sending {
+		out.Line(Log, l.building())
+	}
+	switch {
+	case o.Info.Flist == 0 || !o.Dirs:
+	case l.Incremental && l.Sending:
+		out.Line(Client, "sending incremental file list")
+	case l.Incremental:
+		out.Line(Client, "receiving incremental file list")
+	case o.Info.Flist > 1:
+		out.Line(Client, l.building()+" ... ")
+	}
+}
+
+// ListBuilt prints what a client says once a list that is not incremental is whole.
+func ListBuilt(o *options.Options, l Listing, entries int64, out Sink) {
+	switch {
+	case o.Info.Flist == 0 || !o.Dirs || l.Incremental:
+	case o.Info.Flist == 1:
+		out.Line(Client, l.building()+" ... done")
+	case entries == 1:
+		out.Line(Info, "1 file to consider")
+	default:
+		out.Line(Info, fmt.Sprintf("%d files to consider", entries))
+	}
+}

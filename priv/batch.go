@@ -1,0 +1,79 @@
+package priv
+
+import (
+	"errors"
+	"os"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/control"
+	"gorsync/internal/exit"
+	"gorsync/internal/filter"
+	"gorsync/internal/options"
+	"gorsync/priv/internal/child"
+	"gorsync/priv/internal/session"
+)
+
+// createBatch opens the file of --write-batch, or returns nil if none is written.
+func (c *client) createBatch() (*os.File, error) {
+	name := c.Options.WriteBatch
+	if name == "" || c.Options.DryRun {
+		return nil, nil
+	}
+	f, err := c.Space.Open(nil, name, unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, 0o600)
+	if err != nil {
+		return nil, exit.Errorf(exit.FileIO, "Batch file %s open error: %s", name, exit.Reason(err))
+	}
+	return f, nil
+}
+
+// withBatch returns conn with batch, which may be nil, to record in.
+func withBatch(conn session.Conn, batch *os.File) session.Conn {
+	if closeConn := conn.Close; batch != nil {
+		conn.Batch, conn.Close = int(batch.Fd()), func() {
+			closeConn()
+			batch.Close()
+		}
+	}
+	return conn
+}
+
+// writeBatchScript writes the command that replays the batch, once the protocol is known.
+func (c *client) writeBatchScript(end *session.Ending) error {
+	o := c.Options
+	if o.WriteBatch == "" || o.DryRun || end.Agreed == nil {
+		return nil
+	}
+	var rules []string
+	protocol := end.Agreed.Protocol
+	for _, rule := range c.Rules {
+		// Old and new form alike, but with every rule, whichever side it is for.
+		lines, err := filter.ToWire([]filter.Rule{rule}, filter.WireForm{})
+		if end.Agreed.Items || err != nil {
+			lines = []string{rule.String()}
+		}
+		rules = append(rules, lines...)
+	}
+	name := o.WriteBatch + ".sh"
+	f, err := c.Space.Open(nil, name, unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, 0o700)
+	if err == nil {
+		_, err = f.WriteString(options.BatchScript(child.StartedAs, c.words, c.plan.Dest.Path, rules, protocol, o.From0))
+		err = errors.Join(err, f.Close())
+	}
+	if err != nil {
+		return exit.Errorf(exit.FileIO, "Batch file %s write error: %s", name, exit.Reason(err))
+	}
+	return nil
+}
+
+func (c *client) readBatch() (*session.Ending, error) {
+	batch, name := os.Stdin, c.Options.ReadBatch
+	if name != "-" {
+		var err error
+		if batch, err = c.Space.Open(nil, name, unix.O_RDONLY, 0); err != nil {
+			return nil, exit.Errorf(exit.FileIO, "Batch file %s open error: %s", name, exit.Reason(err))
+		}
+	}
+	conn := session.Conn{In: int(batch.Fd()), Out: -1, Batch: -1, Close: func() { batch.Close() }}
+	return c.RunWire(conn, control.ProtoSetup{}), nil
+}

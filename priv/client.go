@@ -1,0 +1,157 @@
+package priv
+
+import (
+	"os"
+	"strings"
+	"time"
+
+	"gorsync/internal/control"
+	"gorsync/internal/exit"
+	"gorsync/internal/filter"
+	"gorsync/internal/options"
+	"gorsync/internal/report"
+	"gorsync/priv/internal/output"
+	"gorsync/priv/internal/session"
+)
+
+// A client is the monitor of the end that the user started.
+type client struct {
+	*session.Session
+	plan  options.Plan
+	words []string // the command line
+}
+
+func runClient(o *options.Options, words []string) exit.Code {
+	start, out := time.Now(), output.New(o)
+	defer out.Flush()
+	for _, line := range o.Warnings {
+		out.Line(report.Warning, line)
+	}
+	c, err := newClient(o, out, words)
+	if err != nil {
+		return out.Fail(err, "client")
+	}
+	end, err := c.run()
+	if err != nil {
+		return out.Fail(err, c.Role())
+	}
+	c.Report(end, time.Since(start))
+	if out.Flush(); out.Err != nil && end.Failure == exit.OK {
+		return out.Fail(out.Err, c.Role())
+	}
+	code := end.Code()
+	if end.Failure == exit.OK && end.PeerCode != exit.OK || end.PeerCode > code {
+		code = end.PeerCode
+	}
+	if code != exit.OK && !end.Told {
+		out.Line(report.Error, code.Line(o.Program, c.Role()))
+	}
+	return code
+}
+
+func newClient(o *options.Options, out *output.Output, words []string) (*client, error) {
+	plan, err := o.Plan()
+	if err != nil {
+		return nil, err
+	}
+	s, err := session.New(o, out)
+	if err != nil {
+		return nil, err
+	}
+	c := &client{Session: s, plan: plan, words: words}
+	c.Local = plan.Mode == options.Local && o.ReadBatch == ""
+	c.Sending, c.Dest = plan.Mode != options.Pull && o.ReadBatch == "", plan.Dest.Path
+	if err := c.TakeOptions(); err != nil {
+		return nil, err
+	}
+	if c.Rules, err = filter.FromOptions(o, c.Space.ReadFile, os.Getenv); err != nil {
+		return nil, err
+	}
+	for _, line := range filter.Notices(c.Rules) {
+		out.Line(report.Error, line)
+	}
+	if o.Debug.Filter > 0 {
+		for _, line := range filter.Cautions(c.Rules) {
+			out.Line(report.Info, line)
+		}
+	}
+	if list := plan.FilesFrom; list.Path != "" && list.Kind == options.LocalEndpoint {
+		if err := c.ReadList(list.Path); err != nil {
+			return nil, err
+		}
+	}
+	c.takeSources()
+	return c, c.CheckMunging()
+}
+
+// takeSources notes what is sent from here, or else what may arrive.
+func (c *client) takeSources() {
+	var paths []string
+	for _, source := range c.plan.Sources {
+		p := source.Path
+		if module := c.plan.Remote().Module(); source.Kind == options.DaemonEndpoint && (p == module || strings.HasPrefix(p, module+"/")) {
+			p = strings.TrimPrefix(p[len(module):], "/")
+		}
+		paths = append(paths, p)
+	}
+	if c.Sending {
+		c.Sources = paths
+		return
+	}
+	if c.Requested = paths; c.HasList {
+		c.Requested = c.List
+	}
+	c.CheckNames = c.Options.ChecksNames(c.plan)
+	c.CheckRules = !c.Options.TrustSender && c.Options.ReadBatch == "" && filter.Predictable(c.Rules)
+}
+
+func (c *client) run() (*session.Ending, error) {
+	o := c.Options
+	switch {
+	case o.ReadBatch != "":
+		return c.readBatch()
+	case c.plan.Mode == options.RemoteToRemote:
+		return nil, exit.Baref(exit.Usage, "The source and destination cannot both be remote.")
+	case c.Local && !needsWire(o):
+		return c.RunDirect(), nil
+	case c.Local:
+		return c.over(localServer(o, c.plan), control.ProtoSetup{})
+	case c.plan.Remote().Kind == options.DaemonEndpoint:
+		return nil, exit.Errorf(exit.Unsupported, "rsync daemons are not supported yet")
+	}
+	argv, secluded, err := options.ShellCommand(o, c.plan, os.Getenv)
+	if err != nil {
+		return nil, err
+	}
+	return c.over(&peerCommand{argv: argv}, control.ProtoSetup{Secluded: secluded})
+}
+
+// needsWire reports whether a local copy has an option that only the protocol gives a meaning to.
+func needsWire(o *options.Options) bool {
+	for _, format := range [...]string{o.OutFormat, o.LogFileFormat} {
+		if report.ShowsWire(format) {
+			return true
+		}
+	}
+	return o.WholeFile == options.Off || o.Append || o.WriteBatch != "" || o.Protocol != options.MaxProtocol || o.Compress ||
+		o.ChecksumChoice != "" || o.ChecksumList != "" || o.BwLimit != 0 || o.Iconv != "" || len(o.RemoteOptions) > 0 || o.Debug.Nstr > 0
+}
+
+// over runs the transfer with the peer that cmd starts.
+func (c *client) over(cmd *peerCommand, setup control.ProtoSetup) (*session.Ending, error) {
+	batch, err := c.createBatch()
+	if err != nil {
+		return nil, err
+	}
+	if c.Options.Debug.Cmd > 0 && !c.Local {
+		c.Out.Line(report.Client, cmd.describe())
+	}
+	c.Out.Flush()
+	conn, err := cmd.start(c.Options)
+	if err != nil {
+		return nil, err
+	}
+	end := c.RunWire(withBatch(conn, batch), setup)
+	end.PeerCode = cmd.wait(end.Failure, c.Options.Timeout)
+	return end, c.writeBatchScript(end)
+}

@@ -1,0 +1,199 @@
+// Package child starts the confined processes and tells how they ended.
+package child
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"sync"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/control"
+	"gorsync/internal/exit"
+	"gorsync/internal/ipc"
+	"gorsync/internal/stream"
+	"gorsync/sandbox"
+)
+
+// A Spec describes a child to start.
+type Spec struct {
+	Name    string
+	Layers  Layers
+	Ruleset *sandbox.Ruleset // nil for an empty one
+	Pledge  sandbox.Pledge
+	User    *sandbox.User
+	Keep    sandbox.Caps
+
+	files []int
+}
+
+// Pass has the child inherit fd, and returns the number that it will have there. A negative fd stays as it is.
+func (s *Spec) Pass(fd int) int {
+	if fd < 0 {
+		return fd
+	}
+	s.files = append(s.files, fd)
+	return control.ChildFD + len(s.files)
+}
+
+// PassStream is Pass for one side of a stream.
+func (s *Spec) PassStream(e stream.Ends) stream.Ends {
+	return stream.Ends{Down: s.Pass(e.Down), Up: s.Pass(e.Up), Shared: s.Pass(e.Shared)}
+}
+
+// A Process is a running child.
+type Process struct {
+	Name string
+	Conn *control.Conn
+	PID  int
+
+	stderr *os.File
+	mu     sync.Mutex
+	reaped bool
+}
+
+// Self returns the path by which this program runs itself. It holds even if the file has been replaced.
+func Self() string {
+	if _, err := os.Stat("/proc/self/exe"); err == nil {
+		return "/proc/self/exe"
+	}
+	return StartedAs
+}
+
+// StartedAs is the program's path, for a system without /proc.
+var StartedAs string
+
+// Start starts the child and has it confine itself. The caller then sends its
+// setup. The thread that calls Start must outlive the child.
+func (s *Spec) Start() (_ *Process, err error) {
+	defer func() {
+		if err != nil {
+			err = exit.Errorf(exit.CodeOf(err, exit.IPC), "cannot start %s: %w", s.Name, err)
+		}
+	}()
+	confine := control.Confine{Confinement: sandbox.Confinement{Ruleset: -1, Root: -1, User: s.User, Keep: s.Keep, Pledge: sandbox.NoPledge}}
+	c := &confine.Confinement
+	rules := s.Ruleset
+	if rules == nil {
+		if rules, err = s.Layers.Ruleset(); err != nil {
+			return nil, err
+		}
+	}
+	if rules != nil {
+		defer rules.Close()
+		c.Ruleset = s.Pass(rules.Fd())
+	}
+	if s.Layers.Seccomp {
+		c.Pledge = s.Pledge
+	}
+	if s.Layers.Root {
+		if root, err := emptyRoot(); err == nil {
+			c.Root = s.Pass(root)
+		}
+	}
+	p, err := s.fork()
+	if err != nil {
+		return nil, err
+	}
+	_ = p.Conn.Send(&confine) // if it has died already, Wait says how
+	return p, nil
+}
+
+var emptyRoot = sync.OnceValues(sandbox.EmptyRoot)
+
+func (s *Spec) fork() (*Process, error) {
+	pair, err := ipc.Pair()
+	if err != nil {
+		return nil, err
+	}
+	defer ipc.CloseAll(pair[1])
+	conn, err := control.NewConn(pair[0], control.MaxFromChild)
+	if err != nil {
+		return nil, err
+	}
+	// All three standard descriptors are the writing end of a pipe, which carries only a crash report.
+	stderr, w, err := os.Pipe()
+	if err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	defer w.Close()
+	files := []uintptr{w.Fd(), w.Fd(), w.Fd(), uintptr(pair[1])}
+	for _, fd := range s.files {
+		files = append(files, uintptr(fd))
+	}
+	closeInherited()
+	attr := syscall.ProcAttr{Env: []string{}, Files: files, Sys: &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}}
+	pid, err := syscall.ForkExec(Self(), []string{s.Name}, &attr)
+	if err != nil {
+		return nil, errors.Join(err, conn.Close(), stderr.Close())
+	}
+	return &Process{Name: s.Name, Conn: conn, PID: pid, stderr: stderr}, nil
+}
+
+// closeInherited keeps from the children whatever gorsync's own parent left open.
+var closeInherited = sync.OnceFunc(func() {
+	if unix.CloseRange(3, ^uint(0)>>32, unix.CLOSE_RANGE_CLOEXEC) == nil {
+		return
+	}
+	entries, err := os.ReadDir("/proc/self/fd")
+	for _, e := range entries {
+		if fd, _ := strconv.Atoi(e.Name()); fd > 2 {
+			unix.CloseOnExec(fd)
+		}
+	}
+	for fd := 3; err != nil && fd < 1<<16; fd++ {
+		unix.CloseOnExec(fd)
+	}
+})
+
+// maxCrashReport bounds what a child can put on the terminal past the monitor's own messages.
+const maxCrashReport = 256 << 10
+
+// Stderr calls line for each line that the child writes there, until it ends.
+func (p *Process) Stderr(line func(string)) {
+	defer p.stderr.Close()
+	for lines := bufio.NewScanner(io.LimitReader(p.stderr, maxCrashReport)); lines.Scan(); {
+		line(lines.Text())
+	}
+}
+
+// Kill ends the child at once.
+func (p *Process) Kill() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !p.reaped {
+		_ = unix.Kill(p.PID, unix.SIGKILL) // it may have ended already
+	}
+}
+
+// Wait waits for the child. It returns nil if that exited with 0, and else the failure to report.
+func (p *Process) Wait() error {
+	// Waiting without reaping keeps the id from being reused while Kill may still aim at it.
+	for unix.Waitid(unix.P_PID, p.PID, new(unix.Siginfo), unix.WEXITED|unix.WNOWAIT, nil) == unix.EINTR {
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.reaped = true
+	var status unix.WaitStatus
+	if _, err := unix.Wait4(p.PID, &status, 0, nil); err != nil {
+		return exit.Errorf(exit.Wait, "waiting for %s: %w", p.Name, err)
+	}
+	switch {
+	case status.Exited() && status.ExitStatus() == 0:
+		return nil
+	case status.Exited():
+		return exit.Errorf(exit.Crashed, "%s ended with status %d", p.Name, status.ExitStatus())
+	case status.Signal() == unix.SIGSYS:
+		return exit.Errorf(exit.Crashed, "%s was killed for a system call that its seccomp filter forbids", p.Name)
+	}
+	code := exit.Terminated
+	if status.CoreDump() || status.Signal() == unix.SIGSEGV || status.Signal() == unix.SIGBUS {
+		code = exit.Crashed
+	}
+	return &exit.Error{Code: code, Err: fmt.Errorf("%s was killed by %s", p.Name, unix.SignalName(status.Signal()))}
+}

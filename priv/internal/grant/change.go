@@ -1,0 +1,277 @@
+package grant
+
+import (
+	"errors"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/control"
+	"gorsync/internal/entry"
+	"gorsync/internal/ipc"
+	"gorsync/internal/options"
+	"gorsync/priv/internal/resolve"
+	"gorsync/sandbox"
+)
+
+// A fileID identifies a file, whatever its names.
+type fileID struct{ dev, ino uint64 }
+
+func idOf(st *unix.Stat_t) fileID { return fileID{st.Dev, st.Ino} }
+
+// procPath names the file name in the directory fd, for calls that take no directory.
+func procPath(fd int, name string) string {
+	return entry.Join("/proc/self/fd/"+strconv.Itoa(fd), name)
+}
+
+// changeable refuses a change in place that a restricted peer must not make.
+func (r *request) changeable() error {
+	if !r.Policy.Restricted {
+		return nil
+	}
+	st, err := r.at.stat()
+	switch {
+	case err != nil:
+		return err
+	case st.Nlink > 1 && entry.KindOf(st.Mode) != entry.Directory:
+		return denied("the file has other names, so it is never changed in place")
+	case r.Policy.NoOverwrite && !r.made[idOf(st)] && !r.isNew(st):
+		return denied("the file was there before (--no-overwrite)")
+	}
+	return nil
+}
+
+// isNew reports whether the file was made since the grant was.
+func (r *request) isNew(st *unix.Stat_t) bool {
+	born := st.Ctim
+	var x unix.Statx_t
+	if unix.Statx(r.at.parent.FD, r.at.name, unix.AT_SYMLINK_NOFOLLOW, unix.STATX_BTIME, &x) == nil && x.Mask&unix.STATX_BTIME != 0 {
+		born = unix.Timespec{Sec: x.Btime.Sec, Nsec: int64(x.Btime.Nsec)}
+	}
+	return born.Nano() >= r.started.Nano()
+}
+
+func (r *request) chown() error {
+	if !r.Options.Owner && int32(r.UID) != -1 || !r.Options.Group && int32(r.GID) != -1 {
+		return denied("no option asks for this owner or group to be set")
+	}
+	if err := r.changeable(); err != nil {
+		return err
+	}
+	return unix.Fchownat(r.at.parent.FD, r.at.name, int(int32(r.UID)), int(int32(r.GID)), unix.AT_SYMLINK_NOFOLLOW)
+}
+
+func (r *request) times() error {
+	if err := r.changeable(); err != nil {
+		return err
+	}
+	return unix.UtimesNanoAt(r.at.parent.FD, r.at.name, r.Times[:], unix.AT_SYMLINK_NOFOLLOW)
+}
+
+func (r *request) chmod() error {
+	if err := r.changeable(); err != nil {
+		return err
+	}
+	if st, err := r.at.stat(); err == nil && r.Policy.NoSetID && r.Mode&(unix.S_ISUID|unix.S_ISGID) != 0 && entry.KindOf(st.Mode) != entry.Directory {
+		return denied("set-id bits need --allow-setid")
+	}
+	return chmodAt(r.at.parent, r.at.name, r.Mode&0o7777)
+}
+
+// chmodAt is chmod that follows no symlink, which the kernel offers only from Linux 6.6.
+func chmodAt(dir *resolve.Dir, name string, mode uint32) error {
+	fd := dir.FD // a directory that may not be searched cannot name itself
+	if name != "." {
+		var err error
+		if fd, err = unix.Openat(dir.FD, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0); err != nil {
+			return err
+		}
+		defer ipc.CloseAll(fd)
+	}
+	var st unix.Stat_t
+	if err := unix.Fstat(fd, &st); err != nil || entry.KindOf(st.Mode) == entry.Symlink {
+		return errors.Join(err, unix.ELOOP)
+	}
+	if unix.Fchmodat(fd, "", mode, unix.AT_EMPTY_PATH) == nil {
+		return nil
+	}
+	return unix.Chmod(procPath(fd, ""), mode)
+}
+
+// attribute refuses an extended attribute that no option asks for, or that the child's user could not touch.
+func (r *request) attribute(name string, change bool) error {
+	o := r.Options
+	acl, user := strings.HasPrefix(name, "system.posix_acl_"), strings.HasPrefix(name, "user.")
+	switch {
+	case acl && (o.ACLs || !change), user && (o.Xattrs > 0 || o.FakeSuper):
+		return nil
+	case acl || o.Xattrs == 0:
+		return denied("no option asks for the attribute %s", name)
+	case !r.privileged() && (change || strings.HasPrefix(name, "trusted.")):
+		return unix.EPERM // this thread keeps the monitor's right to these
+	case change && r.Policy.NoSetID && name == "security.capability":
+		return denied("file capabilities need --allow-setid")
+	}
+	return nil
+}
+
+func (r *request) listXattrs() error {
+	names, err := listXattrs(procPath(r.at.parent.FD, r.at.name))
+	for _, name := range names {
+		if r.attribute(name, false) == nil {
+			r.out.Names = append(r.out.Names, name)
+		}
+	}
+	return err
+}
+
+// maxXattr is the kernel's limit for a value, and for a list of names.
+const maxXattr = 64 << 10
+
+func listXattrs(path string) ([]string, error) {
+	if size, err := unix.Llistxattr(path, nil); size <= 0 {
+		return nil, err
+	}
+	buf := make([]byte, maxXattr)
+	n, err := unix.Llistxattr(path, buf)
+	if n <= 0 {
+		return nil, err
+	}
+	return strings.Split(string(buf[:n-1]), "\x00"), nil
+}
+
+func getXattr(path, name string) ([]byte, error) {
+	size, err := unix.Lgetxattr(path, name, nil)
+	if size <= 0 {
+		return nil, err
+	}
+	buf := make([]byte, size)
+	n, err := unix.Lgetxattr(path, name, buf)
+	return buf[:max(n, 0)], err
+}
+
+func (r *request) getXattr() (err error) {
+	if err = r.attribute(r.Text, false); err == nil {
+		r.out.Value, err = getXattr(procPath(r.at.parent.FD, r.at.name), r.Text)
+	}
+	return err
+}
+
+func (r *request) changeXattr() error {
+	if err := errors.Join(r.attribute(r.Text, true), r.changeable()); err != nil {
+		return err
+	}
+	if r.Kind == control.OpRemoveXattr {
+		return unix.Lremovexattr(procPath(r.at.parent.FD, r.at.name), r.Text)
+	}
+	return unix.Lsetxattr(procPath(r.at.parent.FD, r.at.name), r.Text, r.Value, 0)
+}
+
+// created remembers a temporary name that the monitor has just made, so that the child may go on to use it.
+func (r *request) created() { r.noteTemp(r.at) }
+
+func (l *locator) noteTemp(s *spot) {
+	if _, named := s.root.names[s.place.Path]; s.root.names != nil && !named && s.root == l.roots[0] && entry.ValidName(s.place.Path) {
+		if l.temps == nil {
+			l.temps = make(map[string]bool)
+		}
+		l.temps[s.place.Path] = true
+	}
+}
+
+func (r *request) make(err error) error {
+	if err == nil {
+		r.created()
+	}
+	return err
+}
+
+func (r *request) mkdir() error { return unix.Mkdirat(r.at.parent.FD, r.at.name, r.Mode&0o777) }
+
+func (r *request) symlink() error { return r.make(unix.Symlinkat(r.Text, r.at.parent.FD, r.at.name)) }
+
+func (r *request) mknod() error {
+	mode, o := r.Mode&(unix.S_IFMT|0o777), r.Options
+	switch entry.KindOf(mode) {
+	case entry.Special:
+		if err := r.at.allows(sandbox.MakeSpecial); err != nil {
+			return err
+		}
+		return r.make(unix.Mknodat(r.at.parent.FD, r.at.name, mode, 0))
+	case entry.Device:
+		if !o.Devices || o.DropD || o.FakeSuper || r.Policy.NoDevices {
+			return denied("no option allows devices to be made")
+		}
+		return r.make(r.makeDevice(mode))
+	}
+	return denied("the monitor makes no such file")
+}
+
+// target resolves the new name of a link or a rename.
+func (r *request) target() (*spot, error) {
+	to, err := r.locate(r.To, false)
+	if err != nil {
+		return nil, err
+	}
+	if to.bare {
+		return nil, errOutside
+	}
+	return to, to.allows(sandbox.MakeFile)
+}
+
+func (r *request) link() error {
+	to, err := r.target()
+	if err != nil {
+		return err
+	}
+	fromBasis := r.at.root.purpose == options.BasisLink.Option()
+	if !fromBasis && (!r.Options.HardLinks || r.at.allows(sandbox.WriteFile) != nil) {
+		return denied("no option asks for this file to be linked")
+	}
+	if err := unix.Linkat(r.at.parent.FD, r.at.name, to.parent.FD, to.name, 0); err != nil {
+		return err
+	}
+	r.noteTemp(to)
+	r.noteDevice(to)
+	return nil
+}
+
+// publish links a file that has no name yet. Any other would give the child a name for a file that it may only read.
+func (r *request) publish() error {
+	var st unix.Stat_t
+	if len(r.with) != 1 || unix.Fstat(r.with[0], &st) != nil || st.Nlink != 0 || entry.KindOf(st.Mode) != entry.Regular {
+		return denied("only a file without a name can be given one")
+	}
+	return unix.Linkat(unix.AT_FDCWD, procPath(r.with[0], ""), r.at.parent.FD, r.at.name, unix.AT_SYMLINK_FOLLOW)
+}
+
+func (r *request) rename() error {
+	to, err := r.target()
+	if err != nil {
+		return err
+	}
+	flags := uint(r.Flags & unix.RENAME_NOREPLACE)
+	if r.Policy.NoOverwrite {
+		flags = unix.RENAME_NOREPLACE
+	}
+	// A directory takes with it the Landlock rules and mounts that the grant is made of.
+	if st, err := r.at.stat(); err == nil && entry.KindOf(st.Mode) == entry.Directory {
+		return denied("the monitor moves no directory")
+	}
+	if err := unix.Renameat2(r.at.parent.FD, r.at.name, to.parent.FD, to.name, flags); err != nil {
+		return err
+	}
+	delete(r.temps, r.Path)
+	r.noteTemp(to)
+	r.noteDevice(to)
+	return nil
+}
+
+func (r *request) remove() error {
+	if err := unix.Unlinkat(r.at.parent.FD, r.at.name, int(r.Flags&unix.AT_REMOVEDIR)); err != nil {
+		return err
+	}
+	delete(r.temps, r.Path)
+	return nil
+}

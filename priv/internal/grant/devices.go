@@ -1,0 +1,118 @@
+package grant
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/control"
+	"gorsync/internal/exit"
+)
+
+// Without a private mount, a child that could have a device made could open it
+// and read the disk. It gets a node that leads to no device instead, and works
+// on that. The real number goes in once the child has gone.
+
+// nowhere is a device number that no driver has.
+const nowhere = 1
+
+type placeholder struct {
+	rdev   uint64
+	places []control.Place // every name that it was ever given
+}
+
+func (r *request) makeDevice(mode uint32) error {
+	if r.mounts && r.at.inside && r.at.root.FD >= 0 && !r.Options.WriteDevices {
+		return unix.Mknodat(r.at.parent.FD, r.at.name, mode, int(r.Rdev))
+	}
+	if err := unix.Mknodat(r.at.parent.FD, r.at.name, mode, nowhere); err != nil {
+		return err
+	}
+	st, err := r.at.stat()
+	if r.devices == nil {
+		r.devices = make(map[fileID]*placeholder)
+	}
+	r.devices[idOf(st)] = &placeholder{rdev: r.Rdev, places: []control.Place{r.Place}}
+	return err
+}
+
+// noteDevice follows a placeholder to a new name.
+func (g *Grant) noteDevice(s *spot) {
+	if len(g.devices) == 0 {
+		return
+	}
+	if st, err := s.stat(); err == nil && g.devices[idOf(st)] != nil {
+		p := g.devices[idOf(st)]
+		p.places = append(p.places, s.place)
+	}
+}
+
+func (g *Grant) makeDevices() (failures []error) {
+	for id, p := range g.devices {
+		l := &locator{Grant: g}
+		var first *spot
+		for _, place := range p.places {
+			s, err := l.locate(place, false)
+			if err != nil {
+				continue
+			}
+			st, err := s.stat()
+			if err != nil || idOf(st) != id || st.Rdev != nowhere {
+				continue
+			}
+			if err := replaceDevice(s, st, p.rdev, first); err != nil {
+				failures = append(failures, fmt.Errorf("mknod \"%s\" failed: %s", s.root.Shown+place.Path, exit.Reason(err)))
+			} else if first == nil {
+				first = s
+			}
+		}
+		l.close()
+	}
+	return failures
+}
+
+// replaceDevice puts in the place of s a node like st with the number rdev, or another name of first if there is one.
+func replaceDevice(s *spot, st *unix.Stat_t, rdev uint64, first *spot) error {
+	var dir unix.Stat_t
+	fd, temp := s.parent.FD, "."+rand.Text()
+	err := unix.Fstat(fd, &dir)
+	if err == nil && first != nil {
+		err = unix.Linkat(first.parent.FD, first.name, fd, temp, 0)
+	} else if err == nil {
+		err = unix.Mknodat(fd, temp, st.Mode&unix.S_IFMT, int(rdev))
+	}
+	if err != nil {
+		return err
+	}
+	if first == nil {
+		err = errors.Join(
+			unix.Fchownat(fd, temp, int(st.Uid), int(st.Gid), unix.AT_SYMLINK_NOFOLLOW),
+			chmodAt(s.parent, temp, st.Mode&0o7777),
+			copyXattrs(procPath(fd, s.name), procPath(fd, temp)),
+			unix.UtimesNanoAt(fd, temp, []unix.Timespec{st.Atim, st.Mtim}, unix.AT_SYMLINK_NOFOLLOW),
+		)
+	}
+	if err == nil {
+		err = unix.Renameat(fd, temp, fd, s.name)
+	}
+	if err != nil {
+		_ = unix.Unlinkat(fd, temp, 0) // err is the one to report
+	}
+	return errors.Join(err, unix.UtimesNanoAt(fd, ".", []unix.Timespec{{Nsec: unix.UTIME_OMIT}, dir.Mtim}, 0))
+}
+
+func copyXattrs(from, to string) error {
+	names, _ := listXattrs(from) // a filesystem without attributes has none to copy
+	for _, name := range names {
+		value, err := getXattr(from, name)
+		if err == nil {
+			err = unix.Lsetxattr(to, name, value, 0)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,185 @@
+package grant
+
+import (
+	"errors"
+	"path"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/control"
+	"gorsync/internal/entry"
+	"gorsync/internal/exit"
+	"gorsync/internal/report"
+	"gorsync/priv/internal/resolve"
+	"gorsync/sandbox"
+)
+
+// grantOptions grants the directories that options name. A relative one starts at the destination.
+func (d *destGrant) grantOptions() error {
+	o := d.Options
+	for _, p := range o.BasisDirs {
+		index, err := d.grantBasis(p)
+		if err != nil {
+			return err
+		}
+		d.setup.Basis = append(d.setup.Basis, index)
+	}
+	if o.TempDir != "" {
+		dir, err := d.open(o.TempDir, resolve.WriteOption)
+		switch {
+		case errors.Is(err, unix.ENOENT):
+			return exit.Baref(exit.Usage, "The temp-dir does not exist: %s", o.TempDir)
+		case errors.Is(err, unix.ENOTDIR):
+			return exit.Baref(exit.Usage, "The temp-dir is not a directory: %s", o.TempDir)
+		case err != nil:
+			return failure(exit.FileIO, err, "cannot use the temp-dir %s", o.TempDir)
+		}
+		if d.setup.Temp, err = d.place(dir, "temporary files"); err != nil {
+			return err
+		}
+	}
+	var err error
+	if o.BackupDir != "" {
+		if d.setup.Backup, err = d.grantLater(o.BackupDir, "backups", &d.setup.BackupFailure); err != nil {
+			return err
+		}
+	}
+	if p := o.PartialDir; path.IsAbs(p) || strings.HasPrefix(path.Clean(p)+"/", "../") {
+		d.setup.Partial, err = d.grantLater(p, "partial files", &d.setup.PartialFailure)
+	}
+	return err
+}
+
+func (d *destGrant) absolutePartialDir() string {
+	if p := d.Options.PartialDir; path.IsAbs(p) {
+		return p
+	}
+	return ""
+}
+
+// from returns where an option's path p starts, and the rest of it.
+func (d *destGrant) from(p string) (*resolve.Dir, string) {
+	if d.dir == nil && !path.IsAbs(p) {
+		return nil, path.Join(d.absent, p)
+	}
+	return d.dir, p
+}
+
+func (d *destGrant) open(p string, use resolve.Use) (*resolve.Dir, error) {
+	from, p := d.from(p)
+	return d.Space.Dir(from, p, use)
+}
+
+func (d *destGrant) grantBasis(p string) (int, error) {
+	dir, err := d.open(p, resolve.ReadOption)
+	shown, option := p, d.Options.Basis.Option()
+	if !path.IsAbs(p) && d.dir != nil && !d.Policy.Restricted {
+		shown = d.shown(d.dir.Abs()) + p
+	}
+	switch _, denied := errors.AsType[*control.DeniedError](err); {
+	case denied:
+		return 0, failure(exit.Partial, err, "cannot use the %s directory %s", option, shown)
+	case errors.Is(err, unix.ENOTDIR):
+		d.note(report.Warning, "%s arg is not a dir: %s", option, shown)
+	case errors.Is(err, unix.ENOENT):
+		d.note(report.Warning, "%s arg does not exist: %s", option, shown)
+	case err != nil:
+		d.note(report.Warning, "%s arg cannot be opened: %s: %s", option, shown, exit.Reason(err))
+	default:
+		r, index, err := d.addTree(dir, d.rights&readRights, option)
+		if err == nil {
+			r.follow = followInside
+		}
+		return index, err
+	}
+	return -1, nil
+}
+
+// inside returns the way from the destination to p, which need not exist, if p lies in it.
+func (d *destGrant) inside(p string) (string, bool) {
+	if p == "" || d.dir == nil {
+		return "", false
+	}
+	for missing := ""; ; {
+		dir, err := d.open(p, resolve.WriteOption)
+		if err == nil {
+			defer dir.Close()
+			rest, inside := resolve.Below(d.dir.Path, path.Join(dir.Path, missing))
+			return rest, inside
+		}
+		above, name := path.Split(strings.TrimRight(p, "/"))
+		if !errors.Is(err, unix.ENOENT) || name == "" || name == ".." {
+			return "", false
+		}
+		p, missing = above, entry.Join(name, missing)
+	}
+}
+
+// place returns where the child finds dir, and grants that if it is not in the destination.
+func (d *destGrant) place(dir *resolve.Dir, purpose string) (*control.Place, error) {
+	if d.dir != nil {
+		if rest, inside := resolve.Below(d.dir.Path, dir.Path); inside {
+			dir.Close()
+			return &control.Place{Path: rest}, nil
+		}
+	}
+	rights := d.rights
+	if purpose == "backups" && !d.dry {
+		rights |= sandbox.MakeSymlink | sandbox.MakeSpecial // for what the destination held already
+	}
+	_, index, err := d.addTree(dir, rights, purpose)
+	return &control.Place{Root: index}, err
+}
+
+// grantLater grants a directory that rsync makes only when it first needs it.
+// Landlock needs one outside the destination now, so that is made, and removed
+// again if it stays empty. A failure matters only if the directory is used.
+func (d *destGrant) grantLater(p, purpose string, failed *control.Outcome) (*control.Place, error) {
+	from, rest := d.from(p)
+	if purpose == "backups" && d.Options.Info.Backup > 0 {
+		dir, err := d.Space.Dir(from, rest, resolve.WriteOption)
+		if dir.Close(); err != nil {
+			d.note(report.Info, "(new) backup_dir is %s", strings.TrimRight(p, "/"))
+		} else {
+			d.note(report.Info, "backup_dir is %s", strings.TrimRight(p, "/"))
+		}
+	}
+	if way, inside := d.inside(p); inside {
+		return &control.Place{Path: way}, nil
+	}
+	dir, made, err := d.Space.MkdirAll(from, rest, resolve.WriteOption, d.dry || d.Preview)
+	if dir == nil {
+		if *failed = outcomeOf(err); err == nil {
+			failed.Errno = unix.ENOENT
+		}
+		return nil, nil
+	}
+	if made > 0 {
+		if purpose != "backups" {
+			_ = chmodAt(dir, ".", 0o700) // as rsync makes it; the umask's mode is the fall-back
+		}
+		d.unused = append(d.unused, madeDir{dir, made})
+	}
+	return d.place(dir, purpose)
+}
+
+// A madeDir is a directory that was made in case it would be needed, with count - 1 of its parents.
+type madeDir struct {
+	dir   *resolve.Dir
+	count int
+}
+
+func (m madeDir) removeIfEmpty() {
+	for dir := m.dir; m.count > 0; m.count-- {
+		parent, err := dir.Dir("..", resolve.NoLinks)
+		if err != nil {
+			return
+		}
+		defer parent.Close()
+		if unix.Unlinkat(parent.FD, path.Base(dir.Path), unix.AT_REMOVEDIR) != nil {
+			return
+		}
+		dir = parent
+	}
+}

@@ -1,0 +1,195 @@
+// Package output writes all that gorsync prints and logs. Every line may hold a
+// peer's text or come from a child that was taken over, so each is escaped here.
+package output
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"gorsync/internal/exit"
+	"gorsync/internal/options"
+	"gorsync/internal/report"
+)
+
+// A Logger takes the lines of a log, not yet escaped.
+type Logger interface {
+	Log(kind report.Kind, text string)
+}
+
+// An Output is the standard streams and the log. It is safe for concurrent use.
+type Output struct {
+	// Broken is closed when standard output cannot be written; Err then says why.
+	Broken chan struct{}
+	Err    error
+
+	mu       sync.Mutex
+	stdout   *bufio.Writer // nil in a server, whose standard output is the connection
+	stderr   io.Writer     // nil if that is the connection too
+	log      Logger
+	o        *options.Options
+	utf8     bool
+	buf      []byte
+	midLine  bool // a progress line waits for its newline
+	eachLine bool
+}
+
+// New returns the Output of a client, or of a server over a remote shell.
+func New(o *options.Options) *Output {
+	out := &Output{Broken: make(chan struct{}), stderr: os.Stderr, o: o, utf8: utf8Locale(), eachLine: o.Outbuf == 'N' || o.Outbuf == 'L'}
+	if !o.Server {
+		out.stdout = bufio.NewWriterSize(os.Stdout, 32<<10)
+	}
+	return out
+}
+
+// LogOnly returns an Output that prints nothing, for a daemon.
+func LogOnly(o *options.Options, log Logger) *Output {
+	return &Output{Broken: make(chan struct{}), o: o, log: log}
+}
+
+func utf8Locale() bool {
+	for _, name := range [...]string{"LC_ALL", "LC_CTYPE", "LANG"} {
+		if value := strings.ToLower(os.Getenv(name)); value != "" {
+			return strings.Contains(value, "utf-8") || strings.Contains(value, "utf8")
+		}
+	}
+	return false
+}
+
+// SetLog makes log the log from now on.
+func (out *Output) SetLog(log Logger) {
+	out.mu.Lock()
+	defer out.mu.Unlock()
+	out.log = log
+}
+
+// Line implements report.Sink. Standard output waits for Flush.
+func (out *Output) Line(kind report.Kind, text string) {
+	out.mu.Lock()
+	defer out.mu.Unlock()
+	if out.log != nil && kind != report.Progress && kind != report.Client {
+		out.log.Log(kind, text)
+	}
+	info := kind == report.Info || kind == report.Client || kind == report.Progress
+	if kind == report.Log || info && out.o.Quiet {
+		return
+	}
+	b := out.buf[:0]
+	if kind == report.Progress && text == "\n" && !out.midLine {
+		return // another process's line has ended the progress line already
+	} else if kind == report.Progress {
+		b = out.progress(b, text)
+	} else {
+		out.endProgress()
+		b = append(report.Escape(b, text, out.o.EightBit, out.utf8), '\n')
+	}
+	out.buf = b
+	if info && out.stdout != nil && out.o.Stderr != options.StderrAll {
+		_, _ = out.stdout.Write(b) // flush reports it
+		if out.eachLine {
+			out.flush()
+		}
+	} else if out.flush(); out.stderr != nil {
+		_, _ = out.stderr.Write(b) // there is nowhere left to say so
+	}
+}
+
+// progress escapes a progress line but for the carriage return that starts it and the newline that may end it.
+func (out *Output) progress(b []byte, text string) []byte {
+	text, ended := strings.CutSuffix(text, "\n")
+	if rest, ok := strings.CutPrefix(text, "\r"); ok {
+		b, text = append(b, '\r'), rest
+	}
+	if b = report.Escape(b, text, false, false); ended {
+		b = append(b, '\n')
+	}
+	out.midLine = !ended
+	return b
+}
+
+func (out *Output) endProgress() {
+	if out.midLine && out.stdout != nil && out.o.Stderr != options.StderrAll {
+		_ = out.stdout.WriteByte('\n') // flush reports it
+	} else if out.midLine && out.stderr != nil {
+		_, _ = io.WriteString(out.stderr, "\n")
+	}
+	out.midLine = false
+}
+
+// Pause flushes standard output, unless --outbuf asks for whole blocks.
+func (out *Output) Pause() {
+	if out.o.Outbuf != 'B' {
+		out.Flush()
+	}
+}
+
+// Flush writes what standard output holds.
+func (out *Output) Flush() {
+	out.mu.Lock()
+	defer out.mu.Unlock()
+	out.flush()
+}
+
+func (out *Output) flush() {
+	if out.stdout == nil || out.Err != nil {
+		return
+	}
+	if err := out.stdout.Flush(); err != nil {
+		out.Err = exit.Errorf(exit.MessageIO, "write error on standard output: %s", exit.Reason(err))
+		close(out.Broken)
+	}
+}
+
+// Errorf prints a line on standard error, after the program's name.
+func (out *Output) Errorf(format string, args ...any) {
+	out.Line(report.Error, out.o.Program+": "+fmt.Sprintf(format, args...))
+}
+
+// Fail prints err and the last line of a failed run, and returns the exit code.
+func (out *Output) Fail(err error, role string) exit.Code {
+	code := exit.CodeOf(err, exit.FileIO)
+	for _, text := range exit.Lines(out.o.Program, err) {
+		for line := range strings.SplitSeq(text, "\n") {
+			out.Line(report.Error, line)
+		}
+	}
+	out.Line(report.Error, code.Line(out.o.Program, role))
+	return code
+}
+
+// A FileLog is a log in rsync's format.
+type FileLog struct {
+	File *os.File
+	PID  int
+}
+
+// Log implements Logger. Each line is one write, so that runs can share a file.
+func (l FileLog) Log(_ report.Kind, text string) {
+	line := fmt.Appendf(nil, "%s [%d] ", time.Now().Format("2006/01/02 15:04:05"), l.PID)
+	_, _ = l.File.Write(append(report.EscapeLog(line, text), '\n')) // as in rsync, a full log does not stop a transfer
+}
+
+// Zone returns the local time zone's data, for children, which cannot read it themselves.
+func Zone() []byte {
+	name, set := os.LookupEnv("TZ")
+	if !set {
+		name = "/etc/localtime"
+	}
+	name = strings.TrimPrefix(name, ":")
+	if !strings.HasPrefix(name, "/") {
+		name = "/usr/share/zoneinfo/" + name
+	}
+	if data, err := os.ReadFile(name); err == nil && strings.HasPrefix(string(data), "TZif") {
+		return data
+	}
+	// Any other value is a POSIX rule such as EST5EDT, which is what a zone file ends with.
+	const header = "TZif2" + "\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00" +
+		"\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x00\x04" +
+		"\x00\x00\x00\x00\x00\x00UTC\x00"
+	return []byte(header + header + "\n" + os.Getenv("TZ") + "\n")
+}

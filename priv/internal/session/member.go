@@ -1,0 +1,163 @@
+package session
+
+import (
+	"errors"
+	"fmt"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/control"
+	"gorsync/internal/exit"
+	"gorsync/internal/ipc"
+	"gorsync/internal/report"
+	"gorsync/priv/internal/child"
+	"gorsync/priv/internal/grant"
+)
+
+type role uint8
+
+const (
+	protoRole role = iota
+	sourceRole
+	destRole
+)
+
+// A member is one child of the session.
+type member struct {
+	*child.Process
+	role   role
+	grant  *grant.Grant
+	result *control.Result
+	ended  bool
+	told   bool // to stop
+}
+
+// An event is a child's message, or with a nil message, its end.
+type event struct {
+	from    *member
+	message any
+	err     error
+	handled chan struct{}
+}
+
+func violation(format string, args ...any) error {
+	return exit.Errorf(exit.IPC, "a child process broke the rules: %s", fmt.Sprintf(format, args...))
+}
+
+func (s *Session) start(spec *child.Spec, setup any, m *member) (err error) {
+	if m.Process, err = spec.Start(); err != nil {
+		return err
+	}
+	s.members = append(s.members, m)
+	_ = m.Conn.Send(setup) // if the child has died already, its end says how
+	go s.attend(m)
+	return nil
+}
+
+// attend serves one child until it ends.
+func (s *Session) attend(m *member) {
+	var crash sync.WaitGroup
+	crash.Go(func() { m.Stderr(func(line string) { s.Out.Line(report.Error, m.Name+": "+line) }) })
+	var err error
+	for err == nil {
+		err = s.receive(m)
+	}
+	if ipc.Gone(err) {
+		err = nil
+	} else {
+		m.Kill()
+		err = exit.Errorf(exit.IPC, "%s: %w", m.Name, err)
+	}
+	if waitErr := m.Wait(); err == nil {
+		err = waitErr
+	}
+	crash.Wait()
+	_ = m.Conn.Close() // nothing is left to say
+	s.events <- event{from: m, err: err}
+}
+
+func (s *Session) receive(m *member) error {
+	message, fds, err := m.Conn.Receive(s.Out.Pause)
+	if err != nil {
+		return err
+	}
+	defer ipc.CloseAll(fds...)
+	switch message := message.(type) {
+	case *control.Lines:
+		return message.Each(func(kind report.Kind, text []byte) { s.Out.Line(kind, string(text)) })
+	case *control.Ops:
+		if len(message.Ops) > control.MaxOps || len(fds) > 1 {
+			return fmt.Errorf("a call with %d operations and %d descriptors", len(message.Ops), len(fds))
+		}
+		if m.grant != nil {
+			var answer *control.Outcomes
+			var opened []int
+			s.thread.Do(func() { answer, opened = m.grant.Serve(message.Ops, fds) })
+			defer ipc.CloseAll(opened...)
+			return m.Conn.Send(answer, opened...)
+		}
+	}
+	if len(fds) > 0 {
+		return fmt.Errorf("%d descriptors with %T", len(fds), message)
+	}
+	handled := make(chan struct{})
+	s.events <- event{from: m, message: message, handled: handled}
+	<-handled
+	return nil
+}
+
+// handle is the whole list of what a child may say besides lines and a grant's operations, and when.
+func (s *Session) handle(from *member, message any) error {
+	if from.result != nil {
+		return violation("%T after its result", message)
+	}
+	if result, ok := message.(*control.Result); ok {
+		from.result = result
+		return nil
+	}
+	if s.end.failed() {
+		return nil // it has been told to stop
+	}
+	early := from.role == protoRole && s.agreed == nil
+	switch m := message.(type) {
+	case *control.Ready:
+		if early && s.Dialogue == nil {
+			return s.ready(m)
+		}
+	case *control.Top:
+		fromSource := s.direct && from.role == sourceRole || from.role == protoRole && !s.Sending
+		if fromSource && s.agreed != nil && s.spare != nil {
+			return s.top(m)
+		}
+	case *control.Ops:
+		if early && s.Options.Server && len(m.Ops) == 1 && m.Ops[0].Kind == control.OpReadRules {
+			return s.answer(from, s.homeIgnore(m.Ops[0].Text))
+		}
+	default:
+		if early && s.Dialogue != nil {
+			answer, err := s.Dialogue(message)
+			if err != nil || answer == nil {
+				return err
+			}
+			return s.answer(from, answer)
+		}
+	}
+	return violation("%s sent %T out of turn", from.Name, message)
+}
+
+func (s *Session) answer(to *member, answer any) error {
+	go to.Conn.Send(answer) //nolint:errcheck // a child that does not read must not stall the monitor; its end says what went wrong
+	return nil
+}
+
+func (s *Session) homeIgnore(name string) *control.Outcomes {
+	data, err := s.HomeIgnore(name)
+	out := control.Outcome{Value: data, FD: -1}
+	if denied, ok := errors.AsType[*control.DeniedError](err); ok {
+		out.Errno, out.Denial = denied.Errno, denied.Rule
+	} else if err != nil {
+		out.Errno = unix.ENOENT // as in rsync, one that cannot be read counts as none
+	}
+	return &control.Outcomes{Outcomes: []control.Outcome{out}}
+}

@@ -1,0 +1,55 @@
+package session
+
+import (
+	"gorsync/internal/exit"
+	"gorsync/internal/options"
+	"gorsync/priv/internal/child"
+	"gorsync/priv/internal/grant"
+	"gorsync/priv/internal/ident"
+	"gorsync/priv/internal/output"
+	"gorsync/priv/internal/resolve"
+	"gorsync/sandbox"
+)
+
+// New returns a session whose paths are the operator's own, and may lie anywhere.
+func New(o *options.Options, out *output.Output) (*Session, error) {
+	Signals()
+	layers, err := child.Detect(o.SandboxWithout)
+	if err != nil {
+		return nil, err
+	}
+	cwd, err := resolve.Cwd()
+	if err != nil {
+		return nil, exit.Errorf(exit.FileSelect, "cannot open the working directory: %s", exit.Reason(err))
+	}
+	return &Session{Job: grant.Job{Options: o, Layers: layers, Space: &resolve.Space{Cwd: cwd}, Names: new(ident.System)}, Out: out}, nil
+}
+
+// TakeOptions acts on the operator's options that concern the monitor: symlinks in paths, the log and --copy-as.
+func (s *Session) TakeOptions() error {
+	o := s.Options
+	if s.Space.Links = resolve.TrustedLinks; o.InsecureLinks {
+		s.Space.Links = resolve.AnyLinks
+	}
+	if o.ConfineRoot != "" {
+		dir, err := s.Space.Dir(nil, o.ConfineRoot, resolve.Source)
+		if err != nil {
+			return exit.Errorf(exit.Usage, "--confine-root=%s: %s", o.ConfineRoot, exit.Reason(err))
+		}
+		s.Space.Confine = dir.Path
+		dir.Close()
+	}
+	s.OpenLog()
+	if o.CopyAs == "" {
+		return nil
+	}
+	user, err := new(ident.System).CopyAs(o.CopyAs)
+	if err != nil {
+		return exit.Baref(exit.Usage, "%w", err)
+	}
+	if err := sandbox.CheckUser(*user); err != nil {
+		return exit.Errorf(exit.Usage, "--copy-as=%s: %w", o.CopyAs, err)
+	}
+	s.User = user
+	return nil
+}

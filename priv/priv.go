@@ -1,0 +1,54 @@
+// Package priv is the monitor, the only code that keeps the user's rights.
+// It trusts its arguments and the descriptors that it opened itself. It never
+// reads the peer, and it does not trust its children: any request may come from
+// a peer that has taken one over.
+package priv
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime"
+
+	"gorsync/internal/exit"
+	"gorsync/internal/options"
+	"gorsync/priv/internal/child"
+	"gorsync/priv/internal/output"
+)
+
+// Main runs the command line args, which starts with the program's name, and returns the exit code.
+func Main(args []string) int {
+	// A child is killed when the thread that started it ends, and this one never does.
+	runtime.LockOSThread()
+	program, words := "gorsync", []string(nil)
+	if len(args) > 0 {
+		if child.StartedAs, words = args[0], args[1:]; filepath.Base(args[0]) == "rsync" {
+			program = "rsync"
+		}
+	}
+	o, err := parse(program, words)
+	if err != nil {
+		return int(output.New(options.New(program)).Fail(err, "client"))
+	}
+	switch {
+	case o.Action != options.Run:
+		if _, err := fmt.Print(o.Text()); err != nil {
+			return int(exit.MessageIO)
+		}
+		return 0
+	case o.Server:
+		return int(serve(o))
+	}
+	return int(runClient(o, words))
+}
+
+func parse(program string, words []string) (*options.Options, error) {
+	for _, file := range [...]string{filepath.Join(os.Getenv("HOME"), ".popt"), "/etc/popt"} {
+		if aliases, err := os.ReadFile(file); err == nil && filepath.IsAbs(file) {
+			if words, err = options.ExpandAliases(words, string(aliases)); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return options.Parse(program, words, os.Getenv)
+}

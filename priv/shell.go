@@ -1,0 +1,158 @@
+package priv
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/exit"
+	"gorsync/internal/ipc"
+	"gorsync/internal/options"
+	"gorsync/priv/internal/child"
+	"gorsync/priv/internal/session"
+)
+
+// A peerCommand is the program that leads to the other end: a remote shell, or
+// gorsync itself. It runs outside the sandbox and keeps the terminal, for its prompts.
+type peerCommand struct {
+	path string // if it is not argv[0]
+	argv []string
+	env  []string // added to ours
+
+	cmd   *exec.Cmd
+	ended chan struct{}
+}
+
+// localServer returns the receiving end of a local copy that takes the wire.
+func localServer(o *options.Options, plan options.Plan) *peerCommand {
+	argv := slices.Insert(options.ServerWords(o, plan), 0, o.Program)
+	for _, s := range o.Settings {
+		// These never travel to a remote server, but in a local copy they hold for both ends.
+		switch s.Name {
+		case "fake-super", "drop-D", "insecure-links":
+			argv = slices.Insert(argv, 2, "--"+s.Name)
+		case "copy-as", "confine-root", "debug", "sandbox-without":
+			argv = slices.Insert(argv, 2, "--"+s.Name+"="+s.Value)
+		}
+	}
+	return &peerCommand{path: child.Self(), argv: argv, env: []string{localVariable + "=1"}}
+}
+
+// describe returns what --debug=cmd says of the command.
+func (p *peerCommand) describe() string {
+	var b strings.Builder
+	for _, word := range p.argv {
+		plain := strings.Trim(word, "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789,.-_=+@/") == ""
+		if !plain {
+			word = `"` + word + `"`
+		}
+		b.WriteString(word + " ")
+	}
+	return fmt.Sprintf("opening connection using: %s (%d args)", b.String(), len(p.argv))
+}
+
+func (p *peerCommand) start(o *options.Options) (session.Conn, error) {
+	var ends [4]int // theirs and ours of the command's input, then of its output
+	for i := 0; i < len(ends); i += 2 {
+		pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+		if err != nil {
+			return session.Conn{}, exit.Errorf(exit.IPC, "pipe: %s", exit.Reason(err))
+		}
+		copy(ends[i:], pair[:])
+	}
+	session.Widen(ends[1])
+	session.Widen(ends[2])
+	stdin, stdout := os.NewFile(uintptr(ends[0]), "stdin"), os.NewFile(uintptr(ends[2]), "stdout")
+	defer stdin.Close()
+	defer stdout.Close()
+	conn := session.Conn{In: ends[3], Out: ends[1], Batch: -1, Close: func() { ipc.CloseAll(ends[1], ends[3]) }}
+
+	p.cmd = exec.Command(p.argv[0])
+	if p.path != "" {
+		p.cmd = exec.Command(p.path)
+	} else if p.cmd.Err == exec.ErrDot {
+		p.cmd.Err = nil // the user's own PATH says so
+	}
+	p.cmd.Args, p.cmd.Env = p.argv, append(os.Environ(), p.env...)
+	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = stdin, stdout, os.Stderr
+	if err := p.cmd.Start(); err != nil {
+		conn.Close()
+		if _, notFound := err.(*exec.Error); notFound {
+			err = unix.ENOENT
+		}
+		return conn, exit.Errorf(exit.IPC, "Failed to exec %s: %s", p.argv[0], exit.Reason(err))
+	}
+	if o.BlockingIO == options.Off {
+		_ = unix.SetNonblock(ends[2], true) // it is an open socket, so this cannot fail
+	}
+	p.ended = make(chan struct{})
+	go func() {
+		defer close(p.ended)
+		_ = p.cmd.Wait() // wait reads the status
+	}()
+	return conn, nil
+}
+
+// wait returns the command's exit status, which is often the only word of the
+// other end's errors. After a failure here it does not wait long, and ends the command.
+func (p *peerCommand) wait(failure exit.Code, timeoutSeconds int) exit.Code {
+	var limit <-chan time.Time
+	switch {
+	case failure == exit.Signal || failure == exit.SignalUser || failure == exit.Timeout:
+		limit = time.After(500 * time.Millisecond)
+	case failure != exit.OK:
+		limit = time.After(3 * time.Second)
+	case timeoutSeconds > 0:
+		limit = time.After(time.Duration(timeoutSeconds) * time.Second)
+	}
+	for code := exit.OK; ; {
+		select {
+		case <-p.ended:
+			return p.status(failure)
+		case sig := <-session.Signals():
+			if code = exit.Signal; sig == unix.SIGVTALRM {
+				continue
+			}
+		case <-limit:
+			if failure == exit.OK {
+				code = exit.Timeout
+			}
+		}
+		p.end()
+		return code
+	}
+}
+
+func (p *peerCommand) status(failure exit.Code) exit.Code {
+	status, ok := p.cmd.ProcessState.Sys().(syscall.WaitStatus)
+	switch {
+	case !ok:
+		return exit.Wait
+	case failure == exit.Signal || failure == exit.Timeout:
+		return exit.OK // it only followed suit
+	case status.Exited():
+		return exit.Code(status.ExitStatus())
+	case failure != exit.OK && status.Signal() == unix.SIGPIPE:
+		return exit.OK
+	case status.CoreDump():
+		return exit.Crashed
+	}
+	return exit.Terminated
+}
+
+func (p *peerCommand) end() {
+	for _, sig := range []os.Signal{unix.SIGTERM, unix.SIGKILL} {
+		_ = p.cmd.Process.Signal(sig) // it may have ended meanwhile
+		select {
+		case <-p.ended:
+			return
+		case <-time.After(3 * time.Second):
+		}
+	}
+}
