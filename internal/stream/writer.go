@@ -223,7 +223,7 @@ func (w *Writer) ContentInline(r Ref, limit int, fill func(p []byte) int) error 
 	return w.send(tagContent, limit, func(b []byte) []byte {
 		before := len(b) - 1
 		b = slices.Grow(ipc.AppendBool(appendRef(b, r), false), 4+limit)
-		n := fill(b[len(b)+4:][:limit])
+		n := fill(b[len(b)+4 : len(b)+4+limit])
 		if n < 0 {
 			return b[:before]
 		}
