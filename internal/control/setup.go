@@ -82,6 +82,9 @@ type ProtoSetup struct {
 	In, Out int // the connection; for --read-batch, In is the batch and there is no Out
 	Batch   int // to record in
 
+	// Charset is the locale's character set, for --iconv=. ; empty means UTF-8.
+	Charset string
+
 	// For a client.
 	Secluded []string      // the words to send first, under -s
 	Rules    []filter.Rule // the operator's filter rules
