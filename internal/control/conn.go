@@ -70,6 +70,22 @@ func blank(kind int) any {
 		return new(Nudge)
 	case 12:
 		return new(Result)
+	case 13:
+		return new(Proxied)
+	case 14:
+		return new(Proceed)
+	case 15:
+		return new(ModuleRequest)
+	case 16:
+		return new(Verdict)
+	case 17:
+		return new(Credentials)
+	case 18:
+		return new(ModuleArguments)
+	case 19:
+		return new(Challenge)
+	case 20:
+		return new(Admitted)
 	}
 	return nil
 }

@@ -96,6 +96,9 @@ type ProtoSetup struct {
 	// the child reads the arguments and puts them to the monitor in an Arguments call.
 	Command   *string // SSH_ORIGINAL_COMMAND, under a forced command
 	CVSIgnore string  // $CVSIGNORE
+
+	// Daemon is set at both ends of a daemon connection.
+	Daemon *DaemonSetup
 }
 
 // A Session is what the two ends agreed on, in terms that name no version.
