@@ -297,3 +297,6 @@ func (r *Reader) Index() int32 {
 	}
 	return sign * *last
 }
+
+// Forgive clears the error, for a caller that needs no more from the peer.
+func (r *Reader) Forgive() { r.err = nil }

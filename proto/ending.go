@@ -1,0 +1,138 @@
+package proto
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"syscall"
+	"time"
+
+	"gorsync/internal/control"
+	"gorsync/internal/exit"
+	"gorsync/internal/report"
+	"gorsync/internal/stream"
+	"gorsync/proto/internal/wire"
+)
+
+// grace is how long an ending waits for a peer that may be stuck.
+const grace = time.Second
+
+// A writeError is a failure to write to the peer.
+type writeError struct{ error }
+
+// A peerExit is the exit code that the peer announced.
+type peerExit exit.Code
+
+func (e peerExit) Error() string { return fmt.Sprintf("the peer failed with code %d", int(e)) }
+
+// A linesError is a failure that takes several lines to tell.
+type linesError struct {
+	code  exit.Code
+	lines []string
+}
+
+func (e *linesError) Error() string { return e.lines[0] }
+
+// await waits for the session to end, tells the peer if it failed, and returns the result.
+func (s *session) await() *control.Result {
+	var cause error
+	var patience <-chan time.Time
+	for {
+		select {
+		case stop := <-s.mon.stopped():
+			told := s.farewell(stop.Code, stop.Lines)
+			return &control.Result{Code: stop.Code, Bystander: true, Told: told}
+		case <-patience:
+			return s.failure(cause)
+		case err := <-s.outcome:
+			switch {
+			case err == nil:
+				return &control.Result{Stats: s.stats}
+			case errors.Is(cause, stream.ErrClosed):
+			case errors.Is(err, stream.ErrClosed): // the monitor will say why
+				cause, patience = err, nil
+			case !isWriteError(err):
+				return s.failure(err)
+			case cause == nil: // the reason is usually among the bytes still to be read
+				cause, patience = err, time.After(grace)
+			}
+		}
+	}
+}
+
+func (s *session) failure(err error) *control.Result {
+	if code, ok := errors.AsType[peerExit](err); ok {
+		s.w.Message(wire.TagExit, "")
+		within(grace, func() { s.w.Farewell() })
+		return &control.Result{Code: exit.Code(code), PeerFailed: true}
+	}
+	s.endLine()
+	result := control.Failure(*s.program.Load(), s.explain(err))
+	if e, ok := errors.AsType[*linesError](err); ok {
+		result = &control.Result{Code: e.code, Lines: e.lines}
+	}
+	result.Told = s.farewell(result.Code, result.Lines)
+	return result
+}
+
+// explain gives a failure of the connection its words and its code.
+func (s *session) explain(err error) error {
+	role := *s.role.Load()
+	if _, coded := errors.AsType[*exit.Error](err); coded {
+		return err
+	}
+	if w, ok := errors.AsType[writeError](err); ok {
+		return exit.Errorf(exit.SocketIO, "[%s] write error: %s", role, exit.Reason(w.error))
+	}
+	if errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET) {
+		return exit.Errorf(exit.StreamIO, "connection unexpectedly closed (%d bytes received so far) [%s]", s.in.Bytes.Load(), role)
+	}
+	if _, ok := errors.AsType[syscall.Errno](err); ok {
+		return exit.Errorf(exit.SocketIO, "[%s] read error: %s", role, exit.Reason(err))
+	}
+	return err
+}
+
+// farewell tells the peer of a failure, and reports whether lines went to it.
+func (s *session) farewell(code exit.Code, lines []string) (told bool) {
+	if !s.settled.Load() || s.out == nil || code == exit.OK {
+		return false
+	}
+	if s.terms.FramedErrors {
+		for _, line := range lines {
+			s.frame(report.Error, line)
+		}
+		s.frame(report.Error, code.Line(*s.program.Load(), *s.role.Load()))
+	}
+	broken := slices.Contains([]exit.Code{exit.SocketIO, exit.StreamIO, exit.SignalUser, exit.Timeout}, code)
+	if s.terms.exitMessage && !broken && !s.leaving.Load() {
+		s.w.MessageInt(wire.TagExit, int32(code))
+	}
+	sent := make(chan bool, 1)
+	within(grace, func() {
+		ok := s.w.Farewell()
+		if sent <- ok; ok && s.Peer != nil {
+			s.in.Discard() // closing a socket with bytes unread would reset it, and lose ours
+		}
+	})
+	return len(sent) > 0 && <-sent && s.terms.FramedErrors
+}
+
+// within runs work, and waits for it no longer than limit.
+func within(limit time.Duration, work func()) {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		work()
+	}()
+	select {
+	case <-done:
+	case <-time.After(limit):
+	}
+}
+
+func isWriteError(err error) bool {
+	_, ok := errors.AsType[writeError](err)
+	return ok
+}

@@ -1,0 +1,49 @@
+// Package proto is the protocol child: the only code that knows rsync's wire and
+// its versions. It stands in for the far end's source or destination, and
+// translates between the wire and the stream to its own filesystem child.
+//
+// It trusts the monitor, and neither the peer nor the filesystem child. It holds
+// no right that the peer lacks, so its checks keep the session sound but are not
+// what limits the peer.
+package proto
+
+import (
+	"gorsync/internal/control"
+	"gorsync/internal/entry"
+	"gorsync/internal/report"
+)
+
+// Main runs the protocol child. It does not return.
+func Main() {
+	child, setup := control.Join[control.ProtoSetup]()
+	child.Exit(run(realMonitor{child}, setup))
+}
+
+// A monitor is what a session needs of the process that started it.
+type monitor interface {
+	report.Sink
+	Flush()
+	Send(message any) error
+	AddTrouble(entry.Trouble)
+
+	accept(*control.Arguments) (*control.Accepted, error)
+	readRules(name string) ([]byte, error)
+	stopped() <-chan *control.Stop
+	nudged() bool
+}
+
+type realMonitor struct{ *control.Child }
+
+func (m realMonitor) accept(a *control.Arguments) (*control.Accepted, error) {
+	accepted, _, err := control.Call[control.Accepted](m.Child, a)
+	return accepted, err
+}
+
+func (m realMonitor) readRules(name string) ([]byte, error) {
+	outcome := m.Do(control.Op{Kind: control.OpReadRules, Text: name})[0]
+	return outcome.Value, outcome.Err()
+}
+
+func (m realMonitor) stopped() <-chan *control.Stop { return m.Stopped }
+
+func (m realMonitor) nudged() bool { return m.Nudged.Load() && m.Nudged.Swap(false) }
