@@ -22,7 +22,7 @@ func (c *client) createBatch() (*os.File, error) {
 	}
 	f, err := c.Space.Open(nil, name, unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, 0o600)
 	if err != nil {
-		return nil, exit.Errorf(exit.FileIO, "Batch file %s open error: %s", name, exit.Reason(err))
+		return nil, exit.Errorf(exit.FileIO, "Batch file %s open error: %s", c.Quoted(name), exit.Reason(err))
 	}
 	return f, nil
 }
@@ -71,7 +71,7 @@ func (c *client) readBatch() (*session.Ending, error) {
 	if name != "-" {
 		var err error
 		if batch, err = c.Space.Open(nil, name, unix.O_RDONLY, 0); err != nil {
-			return nil, exit.Errorf(exit.FileIO, "Batch file %s open error: %s", name, exit.Reason(err))
+			return nil, exit.Errorf(exit.FileIO, "Batch file %s open error: %s", c.Quoted(name), exit.Reason(err))
 		}
 	}
 	conn := session.Conn{In: int(batch.Fd()), Out: -1, Batch: -1, Close: func() { batch.Close() }}

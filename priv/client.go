@@ -61,6 +61,9 @@ func newClient(o *options.Options, out *output.Output, words []string) (*client,
 	c := &client{Session: s, plan: plan, words: words}
 	c.Local = plan.Mode == options.Local && o.ReadBatch == ""
 	c.Sending, c.Dest = plan.Mode != options.Pull && o.ReadBatch == "", plan.Dest.Path
+	if c.Local && strings.HasPrefix(c.Dest, "-") {
+		c.Dest = "./" + c.Dest // as a server would be told it
+	}
 	if err := c.TakeOptions(); err != nil {
 		return nil, err
 	}

@@ -30,6 +30,7 @@ func (p *parser) addArgs(args []options.FilterArg) error {
 	for _, arg := range args {
 		s := syntax{old: arg.Kind != options.Filter}
 		s.Include = arg.Kind == options.Include || arg.Kind == options.IncludeFrom
+		p.early = arg.Early
 		add := p.parse
 		if arg.Kind == options.IncludeFrom || arg.Kind == options.ExcludeFrom {
 			add = p.mergeFile
@@ -38,6 +39,7 @@ func (p *parser) addArgs(args []options.FilterArg) error {
 			return err
 		}
 	}
+	p.early = false
 	return nil
 }
 

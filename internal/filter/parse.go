@@ -3,6 +3,7 @@ package filter
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -25,6 +26,7 @@ type parser struct {
 	open   func(name, from string) (data []byte, path string, err error)
 	getenv func(string) string // may be nil
 	from0  bool
+	early  bool   // the option came before --from0, so a file without a NUL has lines
 	role   string // who failed, in an error
 
 	rules        []Rule
@@ -113,7 +115,8 @@ func (p *parser) openError(name string, by *Rule, err error) error {
 }
 
 func (p *parser) parseFile(data []byte, path string, s syntax) error {
-	text, err := textfile.DecodeList(data, p.from0)
+	from0 := p.from0 && (!p.early || slices.Contains(data, 0))
+	text, err := textfile.DecodeList(data, from0)
 	if err != nil {
 		return &exit.Error{Code: exit.FileIO, Err: fmt.Errorf("cannot read filter file %s: %w", s.quote(path), err)}
 	}
@@ -126,7 +129,7 @@ func (p *parser) parseFile(data []byte, path string, s syntax) error {
 		}
 		return nil
 	}
-	for n, line := range textfile.Numbered(string(text), p.from0) {
+	for n, line := range textfile.Numbered(string(text), from0) {
 		if line[0] == '#' || line[0] == ';' {
 			continue
 		}

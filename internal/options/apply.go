@@ -73,9 +73,9 @@ func (o *Options) turn(name string, on bool) error {
 	case "F":
 		switch g.FilterShorthand {
 		case 1:
-			o.Filters = append(o.Filters, FilterArg{Filter, ": /.rsync-filter"})
+			o.Filters = append(o.Filters, FilterArg{Text: ": /.rsync-filter"})
 		case 2:
-			o.Filters = append(o.Filters, FilterArg{Filter, "- .rsync-filter"})
+			o.Filters = append(o.Filters, FilterArg{Text: "- .rsync-filter"})
 		}
 	case "atimes":
 		o.OpenNoatime = o.OpenNoatime || g.Atimes > 1
@@ -178,7 +178,7 @@ func (o *Options) setValue(name, value string) (err error) {
 	case *int64:
 		*field, err = parseSize(name, value, sizeRule{})
 	case FilterKind:
-		o.Filters = append(o.Filters, FilterArg{field, value})
+		o.Filters = append(o.Filters, FilterArg{Kind: field, Text: value, Early: !o.From0})
 	case Basis:
 		err = o.addBasis(field, value)
 	}

@@ -188,7 +188,7 @@ func (o *Options) finishSelection() error {
 	}
 	if g.OldDirs {
 		o.Recursive = true
-		o.Filters = append(o.Filters, FilterArg{Filter, "- /*/*"})
+		o.Filters = append(o.Filters, FilterArg{Text: "- /*/*"})
 	}
 	o.Dirs = o.Recursive || g.Dirs.Or(g.FilesFrom || o.ListOnly)
 	o.ListOnly = o.ListOnly || client && onlySources(o.Args)

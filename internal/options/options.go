@@ -334,6 +334,8 @@ const (
 type FilterArg struct {
 	Kind FilterKind
 	Text string
+	// Early is set if it came before --from0, which rsync applies only to the files after it.
+	Early bool
 }
 
 // FilterKind names the option that a FilterArg came from.

@@ -100,7 +100,7 @@ func TestImplications(t *testing.T) {
 		"--daemon -h":                 func(o *Options) bool { return o.Action == ShowDaemonHelp },
 		"-VV":                         func(o *Options) bool { return json.Valid([]byte(o.Text())) },
 		"-F --include=a -FF": func(o *Options) bool {
-			return slices.Equal(o.Filters, []FilterArg{{Filter, ": /.rsync-filter"}, {Include, "a"}, {Filter, "- .rsync-filter"}})
+			return slices.Equal(o.Filters, []FilterArg{{Kind: Filter, Text: ": /.rsync-filter", Early: true}, {Kind: Include, Text: "a", Early: true}, {Kind: Filter, Text: "- .rsync-filter", Early: true}})
 		},
 		"--usermap=0-9:a,b*:1,:c": func(o *Options) bool {
 			return slices.Equal(o.UserMap, []IDRule{{MatchRange, "", 0, 9, "a"}, {MatchWildcard, "b*", 0, 0, "1"}, {To: "c"}})

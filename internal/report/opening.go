@@ -34,8 +34,13 @@ func Opening(o *options.Options, l Listing, out Sink) {
 
 // ListBuilt prints what a client says once a list that is not incremental is whole.
 func ListBuilt(o *options.Options, l Listing, entries int64, out Sink) {
+	if o.Info.Flist == 0 || !o.Dirs || l.Incremental {
+		return
+	}
+	for n := int64(0); n < entries && o.Info.Flist > 1; n += 100 {
+		out.Line(Progress, fmt.Sprintf(" %d files...\r", n))
+	}
 	switch {
-	case o.Info.Flist == 0 || !o.Dirs || l.Incremental:
 	case o.Info.Flist == 1:
 		out.Line(Client, l.building()+" ... done")
 	case entries == 1:

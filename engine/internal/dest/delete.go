@@ -108,9 +108,6 @@ func (g *generator) sweepAll(all []*folder, when options.DeleteWhen) {
 	if !g.o.Delete || g.deleteWhen != when || g.o.ListOnly || g.To.Absent {
 		return
 	}
-	for _, f := range all {
-		g.sourceTrouble(f.trouble)
-	}
 	dirs := make(map[*folder]*tree.Dir)
 	for _, f := range all {
 		var st tree.Stat
@@ -166,7 +163,10 @@ func (g *generator) makeWritable(dir *tree.Dir, st *tree.Stat) (restore func()) 
 // extraneous returns what is in a folder's directory and not in its segment.
 func (g *generator) extraneous(at *site) []victim {
 	f := at.folder
-	if !f.complete() || g.err != nil {
+	if f.topDev = at.dev; f.parent != nil && f.parent.complete() && f.entry.Flags&entry.Top == 0 {
+		f.topDev = f.parent.topDev
+	}
+	if !f.complete() || g.err != nil || g.o.OneFileSystem > 0 && at.dev != f.topDev {
 		return nil
 	}
 	if g.o.Debug.Del > 1 {

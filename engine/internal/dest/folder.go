@@ -37,6 +37,7 @@ type folder struct {
 	fresh   bool      // it was just made, so it is empty
 	pruned  map[string]bool
 	dev     uint64
+	topDev  uint64 // of the source argument's directory, for --one-file-system
 	perms   uint32 // that a new file may have, without --perms
 	basis   []*tree.Dir
 	scope   *filter.Scope

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 
+	"gorsync/engine/internal/meta"
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/entry"
 )
@@ -81,6 +82,7 @@ func (g *generator) useFuzzy(j *job) {
 	}
 	j.basis, j.hasBasis, j.extra = files[best].basis, true, files[best].name
 	j.change |= entry.HasExtra
+	j.want = g.want(&j.target, &meta.File{Stat: files[best].st})
 	if g.o.Debug.Fuzzy > 0 {
 		g.infof("fuzzy basis selected for %s: %s", j.path(), entry.Join(j.folder.path, j.extra))
 	}

@@ -31,6 +31,7 @@ type generator struct {
 	deleter
 	tally
 
+	leaders    []*leader
 	sinceTasks int
 	holding    bool // the printer is blocked
 	asked      bool
@@ -75,6 +76,9 @@ func (g *generator) run() error {
 		g.await(false, func() bool { all = g.unwalked; return g.listEnd })
 		if all = slices.Clone(all); g.Direct && g.err == nil {
 			report.ListBuilt(g.o, report.Listing{Sending: true}, g.printer.total(), g)
+		}
+		for _, f := range all {
+			g.sourceTrouble(f.trouble)
 		}
 		if g.o.PruneEmptyDirs {
 			g.prune(all)

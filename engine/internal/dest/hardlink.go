@@ -14,7 +14,8 @@ import (
 type linkGroup struct {
 	ahead   int // names that are listed and not yet visited; under Dest.mu
 	busy    bool
-	waiting []target
+	putOff  []target // before a name was chosen for the data
+	waiting []target // for that data
 	source  *linkSource
 }
 
@@ -70,7 +71,11 @@ func (g *generator) visitLinked(t *target, have *meta.File, group *linkGroup) {
 		g.link(t, have, group.source)
 	case group.busy, have == nil && t.e.IsRegular() && g.moreAhead(group) && g.searchBasis(t, nil).level == noMatch:
 		// A later name may be at the destination already, and spare the transfer.
-		group.waiting = append(group.waiting, *t)
+		if group.busy {
+			group.waiting = append(group.waiting, *t)
+		} else {
+			group.putOff = append(group.putOff, *t)
+		}
 		g.mu.Lock()
 		t.folder.pending++
 		g.mu.Unlock()
@@ -81,16 +86,15 @@ func (g *generator) visitLinked(t *target, have *meta.File, group *linkGroup) {
 
 // linkOutcome moves a group on, now that one of its names has been dealt with.
 func (g *generator) linkOutcome(t *target, group *linkGroup, result outcome) {
-	switch result {
-	case underWay:
+	source := &linkSource{t.folder.dir, t.name, entry.Join(t.folder.path, t.e.Name), t.e.Mode, result == elsewhere, result == underWay}
+	switch {
+	case result == underWay && !g.dry:
 		group.busy = true
-	case inPlace, elsewhere:
+	case result != notDone:
 		g.batch.Run(g.FS) // its metadata is set while it has one name
-		g.linkWaiting(group, &linkSource{t.folder.dir, t.name, entry.Join(t.folder.path, t.e.Name), t.e.Mode, result == elsewhere, false})
-	case notDone:
-		if len(group.waiting) > 0 && !group.busy && !g.moreAhead(group) {
-			g.post(func(g *generator) { g.tryAnother(group) })
-		}
+		g.linkWaiting(group, source)
+	case len(group.putOff)+len(group.waiting) > 0 && !group.busy && !g.moreAhead(group):
+		g.post(func(g *generator) { g.tryAnother(group) })
 	}
 }
 
@@ -102,31 +106,50 @@ func (d *Dest) post(task func(*generator)) {
 	d.changed.Signal()
 }
 
+// A leader is the transfer that a group waits for.
+type leader struct {
+	job                *job
+	over, stored, sent bool
+}
+
 // linkJobOver is the task that follows the transfer of one of a group's names.
+// Workers finish in any order, but groups go on in the order of their requests.
 func (g *generator) linkJobOver(j *job, stored, sent bool) {
-	g.mu.Lock()
-	group := g.groupLocked(j.e.Link)
-	g.mu.Unlock()
-	switch group.busy = false; {
-	case stored:
-		g.linkWaiting(group, &linkSource{j.folder.dir, j.name, entry.Join(j.folder.path, j.e.Name), j.e.Mode, false, g.dry})
-		g.emit()
-	case !sent && g.Session.LateNotSent:
-		g.giveUp(group) // this peer would not say that it cannot send the next name either
-	default:
-		g.linkOutcome(&j.target, group, notDone)
+	*j.leader = leader{j, true, stored, sent}
+	for len(g.leaders) > 0 && g.leaders[0].over {
+		l := g.leaders[0]
+		g.leaders = g.leaders[1:]
+		g.mu.Lock()
+		group := g.groupLocked(l.job.e.Link)
+		g.mu.Unlock()
+		switch group.busy = false; {
+		case l.stored:
+			g.linkOutcome(&l.job.target, group, inPlace)
+		case !l.sent && g.Session.LateNotSent:
+			g.giveUp(group) // this peer would not say that it cannot send the next name either
+		default:
+			g.linkOutcome(&l.job.target, group, notDone)
+		}
 	}
 }
 
-// linkWaiting links the names that were put off, last first. It may move the cursor.
+// take returns the names that wait, in the order in which rsync links them.
+func (group *linkGroup) take() []target {
+	slices.Reverse(group.putOff)
+	all := append(group.putOff, group.waiting...)
+	group.putOff, group.waiting = nil, nil
+	return all
+}
+
+// linkWaiting links the names that were put off. It may move the cursor.
 func (g *generator) linkWaiting(group *linkGroup, source *linkSource) {
-	waiting := group.waiting
-	group.source, group.waiting = source, nil
+	waiting := group.take()
+	group.source = source
 	if len(waiting) == 0 {
 		return
 	}
 	here := g.cursor.Dir()
-	for _, t := range slices.Backward(waiting) {
+	for _, t := range waiting {
 		if g.moveTo(t.folder) {
 			if have, ok := g.lookFor(&t); ok {
 				g.link(&t, have, source)
@@ -142,15 +165,16 @@ func (g *generator) linkWaiting(group *linkGroup, source *linkSource) {
 
 // tryAnother gives the data to a name that was put off, since the chosen one did not get it.
 func (g *generator) tryAnother(group *linkGroup) {
-	if group.busy || len(group.waiting) == 0 {
+	if group.busy || len(group.putOff)+len(group.waiting) == 0 {
 		return
 	}
 	if g.asked {
 		g.giveUp(group)
 		return
 	}
-	t := group.waiting[len(group.waiting)-1]
-	group.waiting = group.waiting[:len(group.waiting)-1]
+	all := group.take()
+	t := all[0]
+	group.waiting = all[1:]
 	result := notDone
 	if g.moveTo(t.folder) {
 		if have, ok := g.lookFor(&t); ok {
@@ -163,28 +187,25 @@ func (g *generator) tryAnother(group *linkGroup) {
 }
 
 func (g *generator) giveUp(group *linkGroup) {
-	for _, t := range group.waiting {
+	for _, t := range group.take() {
 		g.complain(nil, "cannot link %s: the file that it shares did not arrive", t.path())
 		g.settle(t.folder)
 	}
-	group.waiting = nil
 }
 
 // link makes t, where have is now, another name of source.
 func (g *generator) link(t *target, have *meta.File, source *linkSource) {
-	if source.mode != t.e.Mode && entry.KindOf(source.mode) != t.e.Kind() || source.elsewhere && g.o.Basis == options.BasisCompare {
+	if entry.KindOf(source.mode) != t.e.Kind() || source.elsewhere {
 		g.place(t, have)
 		return
 	}
 	var st tree.Stat
 	if !source.pretend && source.dir != nil {
-		if err := g.linkCursor.Move(source.dir); err == nil {
+		err := g.linkCursor.Move(source.dir)
+		if err == nil {
 			err = source.dir.Stat(source.name, &st)
-			if err != nil && !g.dry {
-				g.complain(err, "stat %s failed", source.dir.Quoted(source.name))
-				return
-			}
-		} else {
+		}
+		if err != nil && !g.dry {
 			g.complain(err, "stat %s failed", source.dir.Quoted(source.name))
 			return
 		}
@@ -196,9 +217,10 @@ func (g *generator) link(t *target, have *meta.File, source *linkSource) {
 		g.stored(t, &have.Stat)
 		return
 	}
-	old := have
+	old, asBefore := have, false
 	if have == nil && g.searchBasis(t, nil).level != noMatch {
-		old = &g.other
+		// In the basis it may be a name of the same file already.
+		old, asBefore = &g.other, g.other.Dev == st.Dev && g.other.Ino == st.Ino || g.dry && g.o.Basis == options.BasisLink && !source.pretend
 	} else if have != nil && have.Kind() != t.e.Kind() {
 		old = nil
 	}
@@ -210,8 +232,13 @@ func (g *generator) link(t *target, have *meta.File, source *linkSource) {
 		}
 		return err == nil
 	})
-	if linked {
-		g.stage(t, change, source.path)
-		g.stored(t, nil)
+	if !linked {
+		return
 	}
+	if !asBefore || g.o.Itemize > 1 || g.o.Itemize > 0 && g.o.Info.Name > 1 {
+		g.stage(t, change, source.path)
+	} else {
+		g.noteUnchanged(t, 0)
+	}
+	g.stored(t, nil)
 }

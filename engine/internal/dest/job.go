@@ -23,6 +23,8 @@ type job struct {
 	want    meta.Want
 	missing []int32 // attribute values to ask for
 
+	leader *leader // if other names wait for this file
+
 	basis    basis
 	hasBasis bool
 	head     checksum.Head
@@ -84,6 +86,10 @@ func (g *generator) request(j *job) {
 		g.printer.item(&j.target, j.change, j.extra)
 	} else {
 		g.printer.expect(j)
+	}
+	if j.isTransfer() && j.e.Link != 0 && g.o.HardLinks && !j.redo && !g.dry {
+		j.leader = new(leader)
+		g.leaders = append(g.leaders, j.leader)
 	}
 	g.mu.Lock()
 	if !j.redo {
@@ -178,7 +184,7 @@ func (v *voice) conclude(j *job, stored, sent bool) {
 	if j.isTransfer() && stored {
 		v.stored(&j.target, nil)
 	}
-	if j.isTransfer() && j.e.Link != 0 && v.o.HardLinks {
+	if j.leader != nil {
 		v.post(func(g *generator) { g.linkJobOver(j, stored, sent) })
 	}
 	v.settle(j.folder)

@@ -1,6 +1,7 @@
 package dest
 
 import (
+	"cmp"
 	"errors"
 
 	"golang.org/x/sys/unix"
@@ -199,7 +200,7 @@ func (w *writer) complete() error {
 }
 
 func (w *writer) setMetadata(want *meta.Want) {
-	node := tree.Node{Dir: w.dir, Name: w.job.name, File: w.file}
+	node := tree.Node{Dir: w.dir, Name: cmp.Or(w.temp, w.job.name), File: w.file}
 	var have meta.File
 	if err := w.file.Stat(&have.Stat); err != nil {
 		w.complain(err, "fstat %s failed", w.dir.Quoted(node.Name))

@@ -283,7 +283,7 @@ func (g *generator) transfer(j *job, have, old *meta.File) outcome {
 		return notDone
 	}
 	t := &j.target
-	j.want = g.want(t, have)
+	j.want = g.want(t, old) // as in rsync, without --perms a new file takes its basis's mode
 	j.change = entry.IsTransfer
 	if g.o.Checksum {
 		j.change |= entry.ChangeValue

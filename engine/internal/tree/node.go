@@ -96,15 +96,25 @@ func (n *Node) Xattr(name string) ([]byte, error) {
 }
 
 // Change carries out metadata operations on n, and calls failed for each that
-// fails. Those that need the monitor wait in later, unless that is nil.
+// fails. Those that need the monitor wait in later, unless that is nil. A
+// file that cannot be given its owner does not get the mode meant for that owner.
 func (n *Node) Change(ops []control.Op, later *Batch, failed func(op control.Op, err error)) {
 	if n.File >= 0 {
 		for i := range ops {
 			if err := retry(func() error { return n.File.change(&ops[i]) }); err != nil {
-				failed(ops[i], err)
+				if failed(ops[i], err); ops[i].Kind == control.OpChown {
+					break
+				}
 			}
 		}
 		return
+	}
+	if len(ops) > 1 && ops[0].Kind == control.OpChown && ops[len(ops)-1].Kind == control.OpChmod {
+		if err := n.ask(ops[0]).Err(); err != nil {
+			failed(ops[0], err)
+			return
+		}
+		ops = ops[1:]
 	}
 	var now Batch
 	if later == nil {

@@ -126,7 +126,7 @@ func (d *destGrant) find(p string) error {
 			d.dir = dir
 			return nil
 		}
-		return failure(exit.FileSelect, err, "[Receiver] change_dir#1 %s failed", d.quoted(p))
+		return failure(exit.FileSelect, err, "[Receiver] change_dir#1 %s failed", d.Quoted(p))
 	}
 
 	parent, name, parentErr := d.Space.Parent(nil, trimmed, resolve.Destination)
@@ -137,7 +137,7 @@ func (d *destGrant) find(p string) error {
 	case denied && exists && !isDir && !leadsToDir(parent, name):
 		// It is a symlink that will be replaced, not followed.
 	case denied && (exists || isDir):
-		return failure(exit.FileSelect, err, "[Receiver] change_dir#1 %s failed", d.quoted(p))
+		return failure(exit.FileSelect, err, "[Receiver] change_dir#1 %s failed", d.Quoted(p))
 	case errors.Is(err, unix.ENOTDIR) && exists && !strings.HasSuffix(p, "/"):
 		if many {
 			return exit.Baref(exit.FileSelect, "ERROR: destination must be a directory when copying more than 1 file")
@@ -145,7 +145,7 @@ func (d *destGrant) find(p string) error {
 			return exit.Baref(exit.FileSelect, "ERROR: cannot overwrite non-directory with a directory")
 		}
 	case !errors.Is(err, unix.ENOENT) && !denied:
-		return failure(exit.FileSelect, err, "[Receiver] ERROR: cannot stat destination %s", d.quoted(p))
+		return failure(exit.FileSelect, err, "[Receiver] ERROR: cannot stat destination %s", d.Quoted(p))
 	case isDir:
 		defer parent.Close()
 		if announce && (many || trimmed != p) {
@@ -155,7 +155,7 @@ func (d *destGrant) find(p string) error {
 	}
 
 	if parentErr != nil && d.absent == "" {
-		return failure(exit.FileSelect, parentErr, "[Receiver] change_dir#3 %s failed", d.quoted(path.Dir(trimmed)))
+		return failure(exit.FileSelect, parentErr, "[Receiver] change_dir#3 %s failed", d.Quoted(path.Dir(trimmed)))
 	}
 	if d.dir = parent; top.Count == 1 {
 		_, d.setup.Rename = entry.Split(trimmed)
@@ -176,7 +176,7 @@ func (d *destGrant) makePath(p string, isDir, announce bool) (*resolve.Dir, erro
 	}
 	dir, made, err := d.Space.MkdirAll(nil, wanted, resolve.Destination, d.dry || d.Preview)
 	if err != nil {
-		return nil, failure(exit.FileIO, err, "[Receiver] mkdir %s failed", d.quoted(wanted))
+		return nil, failure(exit.FileIO, err, "[Receiver] mkdir %s failed", d.Quoted(wanted))
 	}
 	if plural := "ies"; made > 0 && announce {
 		if made == 1 {
@@ -202,7 +202,7 @@ func (d *destGrant) makeDest(p string, parent *resolve.Dir, name string, err err
 		d.dir, err = d.mkdir(parent, name, "")
 	}
 	if err != nil {
-		return failure(exit.FileIO, err, "[Receiver] mkdir %s failed", d.quoted(p))
+		return failure(exit.FileIO, err, "[Receiver] mkdir %s failed", d.Quoted(p))
 	}
 	return nil
 }

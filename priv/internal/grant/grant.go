@@ -33,6 +33,8 @@ type Job struct {
 	Rules   []filter.Rule
 	Daemon  bool // messages give paths from the module's top
 	Module  string
+	// Direct is set when the two filesystem children talk to each other.
+	Direct bool
 	// Preview makes the grant without changing anything, to explain it.
 	Preview bool
 }
@@ -134,7 +136,10 @@ func (j *Job) display(p string) string {
 
 // hand gives the child a descriptor of r. That lets it look, but not yet open anything.
 func (g *Grant) hand(r *root) (err error) {
-	r.FD, err = g.forChild(r.dir, r.rights&^readRights == 0)
+	// A source has no call that changes metadata. Its mount is left writable, so that
+	// reading moves access times as usual, unless its files go to a destination's child.
+	readOnly := r.rights&^readRights == 0 && (r.purpose != "source" || g.Direct && !g.Options.Atimes)
+	r.FD, err = g.forChild(r.dir, readOnly)
 	return err
 }
 

@@ -78,6 +78,10 @@ func (d *destGrant) grantBasis(p string) (int, error) {
 		shown = d.shown(d.dir.Abs()) + p
 	}
 	switch _, denied := errors.AsType[*control.DeniedError](err); {
+	case errors.Is(err, resolve.ErrUntrusted):
+		d.note(report.Warning, "%s arg is not used: %s: %v", option, shown, err)
+	case denied && !d.Policy.Restricted:
+		d.note(report.TransferError, "%s arg is not used: %s: %v", option, shown, err)
 	case denied:
 		return 0, failure(exit.Partial, err, "cannot use the %s directory %s", option, shown)
 	case errors.Is(err, unix.ENOTDIR):

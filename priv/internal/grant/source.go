@@ -115,7 +115,7 @@ func (s *sourceGrant) add(a *argument) error {
 			err = searchable(dir)
 		}
 		if err != nil {
-			a.Failure, a.Shown = new(outcomeOf(err)), s.quoted(path.Clean(a.base))
+			a.Failure, a.Shown = new(outcomeOf(err)), s.Quoted(path.Clean(a.base))
 			return nil
 		}
 		if index, err = s.addBase(a, dir); err != nil {
@@ -142,7 +142,8 @@ func searchable(dir *resolve.Dir) error {
 	return err
 }
 
-func (j *Job) quoted(p string) string {
+// Quoted returns how errors give p, a path of the command line.
+func (j *Job) Quoted(p string) string {
 	if j.Daemon {
 		return `"` + j.display(p) + `" (in ` + j.Module + ")"
 	}
@@ -190,7 +191,7 @@ func (s *sourceGrant) addName(r *root, a *argument) error {
 	fd, err := unix.Openat(parent.FD, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
 	var st unix.Stat_t
 	if errors.Is(err, unix.EMFILE) {
-		return failure(exit.FileIO, err, "cannot grant %s", s.quoted(a.base+a.Name))
+		return failure(exit.FileIO, err, "cannot grant %s", s.Quoted(a.base+a.Name))
 	} else if err != nil {
 		return nil
 	}

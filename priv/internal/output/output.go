@@ -35,6 +35,7 @@ type Output struct {
 	utf8     bool
 	buf      []byte
 	midLine  bool // a progress line waits for its newline
+	cutLine  bool // it got one from here
 	eachLine bool
 }
 
@@ -80,7 +81,8 @@ func (out *Output) Line(kind report.Kind, text string) {
 		return
 	}
 	b := out.buf[:0]
-	if kind == report.Progress && text == "\n" && !out.midLine {
+	if kind == report.Progress && text == "\n" && out.cutLine {
+		out.cutLine = false
 		return // another process's line has ended the progress line already
 	} else if kind == report.Progress {
 		b = out.progress(b, text)
@@ -99,16 +101,16 @@ func (out *Output) Line(kind report.Kind, text string) {
 	}
 }
 
-// progress escapes a progress line but for the carriage return that starts it and the newline that may end it.
+// progress escapes a progress line but for its carriage returns and the newline that may end it.
 func (out *Output) progress(b []byte, text string) []byte {
 	text, ended := strings.CutSuffix(text, "\n")
-	if rest, ok := strings.CutPrefix(text, "\r"); ok {
-		b, text = append(b, '\r'), rest
+	for part := range strings.SplitSeq(text, "\r") {
+		b = append(report.Escape(b, part, false, false), '\r')
 	}
-	if b = report.Escape(b, text, false, false); ended {
+	if b = b[:len(b)-1]; ended {
 		b = append(b, '\n')
 	}
-	out.midLine = !ended
+	out.midLine, out.cutLine = !ended && strings.HasPrefix(text, "\r"), false
 	return b
 }
 
@@ -118,7 +120,7 @@ func (out *Output) endProgress() {
 	} else if out.midLine && out.stderr != nil {
 		_, _ = io.WriteString(out.stderr, "\n")
 	}
-	out.midLine = false
+	out.midLine, out.cutLine = false, out.cutLine || out.midLine
 }
 
 // Pause flushes standard output, unless --outbuf asks for whole blocks.

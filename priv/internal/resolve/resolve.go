@@ -112,7 +112,7 @@ func Denied(errno unix.Errno, format string, args ...any) error {
 // ErrUntrusted is the refusal of another user's symlink.
 var ErrUntrusted error = &control.DeniedError{
 	Errno: unix.ELOOP,
-	Rule:  "a symlink on the way belongs to another user; --insecure-links follows it, if all of the path can be trusted",
+	Rule:  "refusing to follow a symlink owned by an untrusted user; --insecure-links allows it, if all of the path can be trusted",
 }
 
 // maxLinks is the kernel's own limit.

@@ -230,7 +230,7 @@ func (s *Session) Report(end *Ending, elapsed time.Duration) {
 		}
 	}
 	if end.Failure == exit.OK && end.Agreed != nil {
-		if s.direct && s.Options.Debug.Deltasum > 0 {
+		if s.Direct && s.Options.Debug.Deltasum > 0 {
 			s.Out.Line(report.Info, end.Stats.MatchTotals())
 		}
 		report.Summary(s.Options, end.Stats, report.SummaryContext{Elapsed: elapsed, Protocol: end.Agreed.Protocol}, s.Out)

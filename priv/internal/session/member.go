@@ -126,7 +126,7 @@ func (s *Session) handle(from *member, message any) error {
 			return s.ready(m)
 		}
 	case *control.Top:
-		fromSource := s.direct && from.role == sourceRole || from.role == protoRole && !s.Sending
+		fromSource := s.Direct && from.role == sourceRole || from.role == protoRole && !s.Sending
 		if fromSource && s.agreed != nil && s.spare != nil {
 			return s.top(m)
 		}

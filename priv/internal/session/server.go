@@ -2,6 +2,7 @@ package session
 
 import (
 	"os"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -64,7 +65,8 @@ func (s *Session) ReadList(path string) error {
 		lines, err = textfile.Lines(data, s.Options.From0)
 	}
 	if err != nil {
-		return withHint(exit.Errorf(exit.Usage, "failed to open files-from file %s: %s", path, exit.Reason(err)), err)
+		reason, _, _ := strings.Cut(exit.Reason(err), " (")
+		return withHint(exit.Errorf(exit.Usage, "failed to open files-from file %s: %s", path, reason), err)
 	}
 	// As in rsync, a list that is forwarded has no comments.
 	for _, line := range lines {

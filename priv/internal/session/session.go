@@ -49,7 +49,6 @@ type Session struct {
 	thread  *ident.Thread
 	agreed  *control.Session
 	spare   *stream.Ends // for the child that has not started
-	direct  bool
 	members []*member
 	events  chan event
 	end     Ending
@@ -105,7 +104,7 @@ func (s *Session) RunWire(conn Conn, setup control.ProtoSetup) *Ending {
 
 // RunDirect runs a local copy that needs no wire: the two filesystem children talk to each other.
 func (s *Session) RunDirect() *Ending {
-	s.direct = true
+	s.Direct = true
 	s.agreed = &control.Session{
 		Protocol: options.MaxProtocol, Sums: checksum.Suite{Transfer: checksum.XXH128, List: checksum.XXH128},
 		Incremental: s.Options.AllowsIncRecursion(true), Items: true, Nanos: true, WholeFile: true,
@@ -269,7 +268,7 @@ func (s *Session) startFS(g *grant.Grant, ends stream.Ends, setup control.FSSetu
 	defer g.Started()
 	spec := &child.Spec{Name: control.FSName, Layers: s.Layers, Ruleset: g.Ruleset, Pledge: g.Pledge, User: s.User, Keep: g.Keep}
 	setup.Setting, setup.Roots = s.setting(spec, ends, setup.From != nil), g.Roots(spec)
-	setup.Session, setup.Direct, setup.Rules, setup.Policy, setup.Umask = *s.agreed, s.direct, s.Rules, s.Policy, umask()
+	setup.Session, setup.Direct, setup.Rules, setup.Policy, setup.Umask = *s.agreed, s.Direct, s.Rules, s.Policy, umask()
 	m := &member{role: destRole, grant: g}
 	if setup.From != nil {
 		m.role = sourceRole

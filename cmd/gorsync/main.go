@@ -1,0 +1,23 @@
+// Command gorsync copies files as rsync does, through three confined processes.
+package main
+
+import (
+	"os"
+
+	"gorsync/engine"
+	"gorsync/internal/control"
+	"gorsync/priv"
+	"gorsync/proto"
+)
+
+func main() {
+	if len(os.Args) == 1 {
+		switch os.Args[0] {
+		case control.ProtoName:
+			proto.Main()
+		case control.FSName:
+			engine.Main()
+		}
+	}
+	os.Exit(priv.Main(os.Args))
+}
