@@ -1,0 +1,99 @@
+package policy
+
+import (
+	"slices"
+	"strings"
+
+	"gorsync/internal/filter"
+	"gorsync/internal/options"
+)
+
+// Refusals is the list of "refuse options" or --refuse. Each word is a name, a
+// letter or a wildcard, and "!" in front accepts what an earlier word refused.
+// Even an empty list refuses --copy-devices and --write-devices.
+type Refusals []string
+
+// vital options are matched only by their exact names.
+const vital = "server sender rsh out-format dry-run secluded-args from0 iconv no-iconv checksum-seed copy-devices write-devices"
+
+// archived are the letters of the options that go with "archive".
+const archived = "rdlptgoD"
+
+func matches(word string, opt options.Option) bool {
+	names := append([]string{opt.Name}, opt.Aliases...)
+	if opt.Letter != 0 {
+		names = append(names, string(opt.Letter))
+	}
+	switch {
+	case filter.HasWildcard(word):
+		return !Listed(vital, opt.Name) && slices.ContainsFunc(names, func(name string) bool { return filter.Match(word, name) })
+	case word == "a" || word == "archive":
+		return opt.Letter == 'a' || opt.Letter != 0 && strings.IndexByte(archived, opt.Letter) >= 0
+	}
+	return slices.Contains(names, word)
+}
+
+// Has reports whether the list refuses the option with this name. The last word that matches decides.
+func (r Refusals) Has(name string) bool {
+	opt, _ := options.Lookup(name)
+	refused := name == "copy-devices" || name == "write-devices"
+	for _, word := range r {
+		if word, accepts := strings.CutPrefix(word, "!"); matches(word, opt) {
+			refused = !accepts
+		}
+	}
+	return refused
+}
+
+// Unknown returns the words that match no option.
+func (r Refusals) Unknown() (words []string) {
+	all := options.All()
+	for _, word := range r {
+		if !slices.ContainsFunc(all, func(opt options.Option) bool { return matches(strings.TrimPrefix(word, "!"), opt) }) {
+			words = append(words, word)
+		}
+	}
+	return words
+}
+
+// Refused returns the first refused option that a peer sent in settings, or that those imply.
+func (r Refusals) Refused(settings []options.Setting) (options.Option, bool) {
+	sender := slices.Contains(settings, options.Setting{Name: "sender"})
+	for _, s := range settings {
+		for _, name := range append([]string{s.Name}, implied(s, sender)...) {
+			if r.Has(name) {
+				return options.Lookup(name)
+			}
+		}
+	}
+	return options.Option{}, false
+}
+
+// implied returns the options that s does the work of.
+func implied(s options.Setting, sender bool) []string {
+	switch s.Name {
+	case "archive":
+		return []string{"recursive", "links", "perms", "times", "group", "owner", "D"}
+	case "P":
+		return []string{"partial", "progress"}
+	case "delete-before", "delete-during", "delete-delay", "delete-after", "delete-excluded", "delete-missing-args":
+		return []string{"delete"}
+	case "remove-source-files", "remove-sent-files":
+		if sender {
+			return []string{"delete", "remove-source-files"}
+		}
+	case "compress-choice", "compress-level", "old-compress", "new-compress":
+		if s.Value != "none" {
+			return []string{"compress"}
+		}
+	case "append", "append-verify":
+		return []string{"append", "inplace", "partial"}
+	case "inplace", "partial-dir", "delay-updates":
+		return []string{"partial"}
+	case "backup-dir":
+		return []string{"backup"}
+	case "chown":
+		return []string{"usermap", "groupmap"}
+	}
+	return nil
+}
