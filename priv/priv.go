@@ -14,12 +14,16 @@ import (
 	"gorsync/internal/options"
 	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/output"
+	"gorsync/priv/internal/selfcheck"
 )
 
 // Main runs the command line args, which starts with the program's name, and returns the exit code.
 func Main(args []string) int {
 	// A child is killed when the thread that started it ends, and this one never does.
 	runtime.LockOSThread()
+	if len(args) == 1 && args[0] == selfcheck.ChildName {
+		selfcheck.Child()
+	}
 	program, words := "gorsync", []string(nil)
 	if len(args) > 0 {
 		if child.StartedAs, words = args[0], args[1:]; filepath.Base(args[0]) == "rsync" {
@@ -36,6 +40,8 @@ func Main(args []string) int {
 			return int(exit.MessageIO)
 		}
 		return 0
+	case o.SandboxCheck || o.SandboxExplain:
+		return int(showSandbox(o, words))
 	case o.Server:
 		return int(serve(o))
 	}

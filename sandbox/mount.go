@@ -87,7 +87,7 @@ func changeRoot(fd int) error {
 	if err := unix.Fchdir(fd); err != nil {
 		return fmt.Errorf("entering the new root: %w", err)
 	}
-	if err := unix.Chroot("."); err != nil && !errors.Is(err, unix.EPERM) {
+	if err := unix.Chroot("."); err != nil && !errors.Is(err, unix.EPERM) && !errors.Is(err, unix.ENOSYS) {
 		return fmt.Errorf("changing the root: %w", err)
 	}
 	return nil

@@ -171,6 +171,9 @@ func (p *Process) Kill() {
 	}
 }
 
+// ErrFilter is in the error of a child that broke its pledge.
+var ErrFilter = errors.New("killed for a system call that its seccomp filter forbids")
+
 // Wait waits for the child. It returns nil if that exited with 0, and else the failure to report.
 func (p *Process) Wait() error {
 	// Waiting without reaping keeps the id from being reused while Kill may still aim at it.
@@ -189,7 +192,7 @@ func (p *Process) Wait() error {
 	case status.Exited():
 		return exit.Errorf(exit.Crashed, "%s ended with status %d", p.Name, status.ExitStatus())
 	case status.Signal() == unix.SIGSYS:
-		return exit.Errorf(exit.Crashed, "%s was killed for a system call that its seccomp filter forbids", p.Name)
+		return exit.Errorf(exit.Crashed, "%s was %w", p.Name, ErrFilter)
 	}
 	code := exit.Terminated
 	if status.CoreDump() || status.Signal() == unix.SIGSEGV || status.Signal() == unix.SIGBUS {

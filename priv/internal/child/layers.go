@@ -6,7 +6,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"gorsync/internal/control"
 	"gorsync/internal/exit"
+	"gorsync/internal/ipc"
 	"gorsync/internal/options"
 	"gorsync/sandbox"
 )
@@ -68,4 +70,28 @@ func (l Layers) Nobody() *sandbox.User {
 		return &u
 	}
 	return nil
+}
+
+// Protocol returns the confinement of a protocol child.
+func (l Layers) Protocol() *Spec {
+	return &Spec{Name: control.ProtoName, Layers: l, Pledge: sandbox.PledgeStdio, User: l.Nobody()}
+}
+
+// Chroots reports whether children get an empty root directory.
+func (l Layers) Chroots() bool {
+	if !l.Root {
+		return false
+	}
+	_, err := emptyRoot()
+	return err == nil && unix.Chroot("/") == nil // which changes nothing
+}
+
+// Mounts reports whether the tree at dir can be handed over as a private mount.
+func (l Layers) Mounts(dir int) bool {
+	if !l.Root {
+		return false
+	}
+	fd, err := sandbox.Detach(dir, true)
+	ipc.CloseAll(fd)
+	return err == nil
 }

@@ -21,7 +21,6 @@ import (
 	"gorsync/priv/internal/grant"
 	"gorsync/priv/internal/ident"
 	"gorsync/priv/internal/output"
-	"gorsync/sandbox"
 )
 
 // A Session is one end of a transfer, or both ends of a direct local copy.
@@ -92,7 +91,7 @@ func (s *Session) RunWire(conn Conn, setup control.ProtoSetup) *Ending {
 			return err
 		}
 		defer ends.Close()
-		spec := &child.Spec{Name: control.ProtoName, Layers: s.Layers, Pledge: sandbox.PledgeStdio, User: s.Layers.Nobody()}
+		spec := s.Layers.Protocol()
 		setup.Setting = s.setting(spec, ends, s.Sending)
 		setup.In, setup.Out, setup.Batch = spec.Pass(conn.In), spec.Pass(conn.Out), spec.Pass(conn.Batch)
 		if setup.Rules = s.Rules; !s.Sending {
@@ -266,7 +265,7 @@ func anyWildcard(names []string) bool {
 
 func (s *Session) startFS(g *grant.Grant, ends stream.Ends, setup control.FSSetup) error {
 	defer g.Started()
-	spec := &child.Spec{Name: control.FSName, Layers: s.Layers, Ruleset: g.Ruleset, Pledge: g.Pledge, User: s.User, Keep: g.Keep}
+	spec := g.Spec()
 	setup.Setting, setup.Roots = s.setting(spec, ends, setup.From != nil), g.Roots(spec)
 	setup.Session, setup.Direct, setup.Rules, setup.Policy, setup.Umask = *s.agreed, s.Direct, s.Rules, s.Policy, umask()
 	m := &member{role: destRole, grant: g}
