@@ -165,7 +165,7 @@ func (v *voice) backedUp(path, name string) {
 func (v *voice) copyAny(dir *tree.Dir, name string, to *tree.Dir, newName string) bool {
 	var have meta.File
 	if err := dir.Stat(name, &have.Stat); err != nil {
-		v.complain(err, "stat %s failed", dir.Quoted(name))
+		v.complain(err, "stat %s failed", v.unlessWriteOnly(dir.Quoted(name)))
 		return false
 	}
 	if !v.load(dir, name, &have) {
@@ -175,7 +175,7 @@ func (v *voice) copyAny(dir *tree.Dir, name string, to *tree.Dir, newName string
 	if entry.KindOf(have.Real().Mode) == entry.Regular {
 		src, err := dir.Open(name, unix.O_RDONLY, 0)
 		if err != nil {
-			v.complain(err, "open %s failed", dir.Quoted(name))
+			v.complain(err, "open %s failed", v.unlessWriteOnly(dir.Quoted(name)))
 			return false
 		}
 		defer src.Discard()
@@ -192,7 +192,7 @@ func (v *voice) copyAny(dir *tree.Dir, name string, to *tree.Dir, newName string
 		err = v.createSpecial(to, newName, &e, have.Mode)
 	}
 	if err != nil {
-		v.complain(err, "copy %s -> %s failed", dir.Quoted(name), to.Quoted(newName))
+		v.complain(err, "copy %s -> %s failed", v.unlessWriteOnly(dir.Quoted(name)), v.unlessWriteOnly(to.Quoted(newName)))
 		return false
 	}
 	v.applyFresh(to, newName, &want, nil)

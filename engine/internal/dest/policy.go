@@ -6,8 +6,10 @@ import (
 	"golang.org/x/sys/unix"
 
 	"gorsync/engine/internal/meta"
+	"gorsync/engine/internal/tree"
 	"gorsync/internal/entry"
 	"gorsync/internal/exit"
+	"gorsync/internal/options"
 )
 
 // A tally counts what the policy kept from a restricted peer, to tell it at the end.
@@ -17,6 +19,7 @@ type tally struct {
 	leftExisting int64
 	leftDevices  int64
 	leftSetID    int64
+	leftDelta    int64
 }
 
 // hides reports whether a daemon module's own rules cover name in f.
@@ -46,18 +49,39 @@ func (g *generator) refuses(f *folder, name string, isDir bool) bool {
 func (g *generator) withinQuota() bool {
 	if g.files++; g.Policy.MaxFiles >= 0 && g.files > g.Policy.MaxFiles && g.overQuota == nil {
 		g.overQuota = exit.Errorf(exit.FileIO, "refused: more than %d files in one connection (--max-files)", g.Policy.MaxFiles)
-		g.errorf("%s", exit.Lines(g.o.Program, g.overQuota)[0])
-		g.overQuota = &exit.Error{Code: exit.FileIO}
+		if g.Peer != nil { // a daemon has no standard error, and the connection ends before the run does
+			g.errorf("%s", exit.Lines(g.o.Program, g.overQuota)[0])
+			g.overQuota = &exit.Error{Code: exit.FileIO}
+		}
 	}
 	return g.overQuota == nil
 }
 
 // spend counts n more bytes of content against --max-bytes, holes and copied blocks included.
 func (d *Dest) spend(n int64) error {
-	if limit := d.Policy.MaxBytes; limit >= 0 && (n > limit || d.written.Add(n) > limit) {
+	if limit := d.Policy.MaxBytes; limit >= 0 && d.written.Add(n) > limit {
 		return exit.Errorf(exit.FileIO, "refused: more than %d bytes in one connection (--max-bytes)", limit)
 	}
 	return nil
+}
+
+// overBytes reports whether --max-bytes has ended the run.
+func (d *Dest) overBytes() bool {
+	return d.Policy.MaxBytes >= 0 && d.written.Load() > d.Policy.MaxBytes
+}
+
+// staysAsIs reports whether a restricted peer must replace a file rather than change
+// it: its other names may be in an earlier snapshot, or it may run as its owner.
+func (d *Dest) staysAsIs(st *tree.Stat) bool {
+	setID := entry.KindOf(st.Mode) == entry.Regular && st.Mode&(unix.S_ISUID|unix.S_ISGID) != 0
+	return d.Policy.Restricted && st.Nlink > 1 || d.Policy.NoSetID && setID && !d.o.FakeSuper
+}
+
+// noteWhole counts a file that the policy has sent whole, though it has an old copy.
+func (g *generator) noteWhole(j *job) {
+	if j.hasBasis && !j.redo && g.Policy.WriteOnly && g.o.WholeFile != options.On {
+		g.leftDelta++
+	}
 }
 
 func (g *generator) noteSetID(e *entry.Entry) {
@@ -80,6 +104,11 @@ func (g *generator) reportLimits() {
 	say(g.leftExisting, "existing files skipped (--no-overwrite)")
 	say(g.leftDevices, "devices left out (no --allow-devices)")
 	say(g.leftSetID, "files stored without set-id bits or capabilities (no --allow-setid)")
+	if g.Policy.NoDelta {
+		say(g.leftDelta, "files sent whole, with no delta (no --allow-delta)")
+	} else {
+		say(g.leftDelta, "files sent whole, since zlib compression would read their old copies (--write-only)")
+	}
 	if g.Policy.WriteOnly {
 		var deleted int64
 		for _, n := range g.deleted {

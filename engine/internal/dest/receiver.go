@@ -227,7 +227,8 @@ func (r *receiver) continueAnswer(m stream.Message) error {
 	switch m := m.(type) {
 	case *stream.Literal:
 		r.literal += int64(len(m.Data))
-		if !r.started && r.held.batch == nil && !j.appending && int64(len(m.Data)) == j.e.Size && j.e.Size <= maxWhole {
+		inOrder := j.appending || r.Policy.MaxBytes >= 0 // so that a quota cuts the last file, not any
+		if !r.started && r.held.batch == nil && !inOrder && int64(len(m.Data)) == j.e.Size && j.e.Size <= maxWhole {
 			r.held.data, r.held.size, r.held.batch = m.Data, j.e.Size, r.In.Hold()
 			return nil
 		}

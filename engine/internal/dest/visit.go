@@ -261,7 +261,7 @@ func (g *generator) keep(t *target, have *meta.File) bool {
 
 // shared reports whether a restricted peer must not change have in place: its
 // other names may be in an earlier snapshot, or outside the grant.
-func (d *Dest) shared(have *meta.File) bool { return d.Policy.Restricted && have.Nlink > 1 }
+func (d *Dest) shared(have *meta.File) bool { return d.staysAsIs(&have.Stat) }
 
 // noteUnchanged prints what -vv says of a file that needs no data, unless -i says it.
 func (g *generator) noteUnchanged(t *target, change entry.Change) {

@@ -36,10 +36,18 @@ func (r *request) changeable() error {
 		return err
 	case st.Nlink > 1 && entry.KindOf(st.Mode) != entry.Directory:
 		return denied("the file has other names, so it is never changed in place")
-	case r.Policy.NoOverwrite && !r.made[idOf(st)] && !r.isNew(st):
+	case r.Policy.NoSetID && isSetID(st) && r.Kind == control.OpOpen:
+		return denied("a set-id file is never written in place without --allow-setid")
+	case r.Policy.NoOverwrite && entry.KindOf(st.Mode) == entry.Regular && !r.Options.FakeSuper,
+		r.Policy.NoOverwrite && !r.made[idOf(st)] && !r.isNew(st):
+		// A new regular file gets its metadata before it has a name.
 		return denied("the file was there before (--no-overwrite)")
 	}
 	return nil
+}
+
+func isSetID(st *unix.Stat_t) bool {
+	return entry.KindOf(st.Mode) == entry.Regular && st.Mode&(unix.S_ISUID|unix.S_ISGID) != 0
 }
 
 // isNew reports whether the file was made since the grant was.
@@ -228,6 +236,9 @@ func (r *request) link() error {
 	fromBasis := r.at.root.purpose == options.BasisLink.Option()
 	if !fromBasis && (!r.Options.HardLinks || r.at.allows(sandbox.WriteFile) != nil) {
 		return denied("no option asks for this file to be linked")
+	}
+	if st, err := r.at.stat(); err == nil && r.Policy.NoSetID && isSetID(st) {
+		return unix.EPERM // the child makes a plain copy instead
 	}
 	if err := unix.Linkat(r.at.parent.FD, r.at.name, to.parent.FD, to.name, 0); err != nil {
 		return err

@@ -136,6 +136,9 @@ func (j *Job) display(p string) string {
 
 // hand gives the child a descriptor of r. That lets it look, but not yet open anything.
 func (g *Grant) hand(r *root) (err error) {
+	if r.dir.Passage() {
+		return nil // it goes on asking the monitor
+	}
 	// A source has no call that changes metadata. Its mount is left writable, so that
 	// reading moves access times as usual, unless its files go to a destination's child.
 	readOnly := r.rights&^readRights == 0 && (r.purpose != "source" || g.Direct && !g.Options.Atimes)
@@ -146,6 +149,9 @@ func (g *Grant) hand(r *root) (err error) {
 // forChild returns a descriptor of dir: a private mount where that is possible,
 // from which ".." leads nowhere and in which no device opens.
 func (g *Grant) forChild(dir *resolve.Dir, readOnly bool) (int, error) {
+	if dir.Passage() {
+		return -1, dir.Outside()
+	}
 	if g.mounts {
 		if fd, err := sandbox.Detach(dir.FD, readOnly); err == nil {
 			return fd, nil
@@ -173,6 +179,9 @@ func (g *Grant) unveil(fd int, rights sandbox.Rights, abs string) error {
 
 // addTree makes all of dir a root that the child works in directly.
 func (g *Grant) addTree(dir *resolve.Dir, rights sandbox.Rights, purpose string) (*root, int, error) {
+	if dir.Passage() {
+		return nil, 0, failure(exit.Unsupported, dir.Outside(), "%q", dir.Abs())
+	}
 	r, index := g.add(dir, rights, purpose)
 	if err := g.hand(r); err != nil {
 		return nil, 0, err
@@ -238,6 +247,9 @@ func outcomeOf(err error) control.Outcome {
 func failure(code exit.Code, err error, format string, args ...any) error {
 	e := exit.Errorf(code, format+": %s", append(args, exit.Reason(err))...)
 	if denied, ok := errors.AsType[*control.DeniedError](err); ok {
+		if rule, refusal := strings.CutPrefix(denied.Rule, resolve.Refused); refusal {
+			return exit.Errorf(code, resolve.Refused+format+": %s", append(args, rule)...)
+		}
 		e.Hint = denied.Rule
 	}
 	return e

@@ -62,6 +62,9 @@ func (l *locator) locate(p control.Place, follow bool) (*spot, error) {
 	if s.parent, err = l.dir(r, control.Place{Root: p.Root, Path: above}, free, n); err != nil {
 		return nil, err
 	}
+	if err := s.parent.Admit(name); err != nil {
+		return nil, err
+	}
 	s.name, s.bare = name, free == p.Path && n.implied
 	if follow {
 		mode := r.follow
@@ -72,6 +75,7 @@ func (l *locator) locate(p control.Place, follow bool) (*spot, error) {
 			return nil, err
 		}
 	}
+	s.bare = s.bare || s.parent.Passage() && r.rights&^readRights != 0
 	_, s.inside = resolve.Below(r.dir.Path, s.parent.Path)
 	return s, nil
 }

@@ -33,6 +33,9 @@ func (g *Grant) readRules(dir, name, from string) ([]byte, error) {
 			return nil, err
 		}
 	}
+	if g.Policy.Restricted && !strings.Contains(name, "/") && g.isPassage(dir) {
+		return nil, unix.ENOENT // the search for rule files begins where the peer's trees do
+	}
 	if !path.IsAbs(name) {
 		name = dir + "/" + name
 	}
@@ -44,6 +47,12 @@ func (g *Grant) readRules(dir, name, from string) ([]byte, error) {
 		g.ruleFiles[path.Clean(name)] = true
 	}
 	return data, err
+}
+
+func (g *Grant) isPassage(p string) bool {
+	dir, err := g.Space.Dir(nil, p, resolve.Source)
+	defer dir.Close()
+	return err == nil && dir.Passage()
 }
 
 // namesRules refuses name unless the rule file from, which the child may read, really names it.

@@ -231,7 +231,7 @@ func (r *request) open() (err error) {
 	case unix.O_WRONLY | unix.O_CREAT | unix.O_EXCL, unix.O_WRONLY | unix.O_TMPFILE:
 		needs = sandbox.MakeFile
 	case unix.O_WRONLY, unix.O_WRONLY | unix.O_CREAT:
-		if needs = sandbox.WriteFile; !o.Inplace && o.PartialDir == "" {
+		if needs = sandbox.WriteFile; !o.Inplace && o.PartialDir == "" || r.Policy.NoOverwrite {
 			return denied("no option asks for files to be written in place")
 		}
 		if err := r.changeable(); err != nil && err != unix.ENOENT {

@@ -32,6 +32,7 @@ func Check(o *options.Options, p *control.Policy) error {
 		{p.WriteOnly && o.Sender, "downloading or listing", "--write-only"},
 		{p.WriteOnly && o.FilesFrom != "" && o.FilesFrom != "-", "--files-from with a list on the server", "--write-only"},
 		{p.WriteOnly && !p.NoDelta && o.Fuzzy > 0, "--fuzzy, which names the server's files", "--write-only"},
+		{p.NoDelta && o.Inplace && o.Backup && !p.NoOverwrite, "--inplace with --backup, which reads the old files", "no --allow-delta"},
 
 		{p.NoDelete && receives && o.Delete, "--delete", "--no-delete"},
 		{p.NoDelete && receives && o.DeleteMissingArgs, "--delete-missing-args", "--no-delete"},

@@ -33,6 +33,8 @@ type Jail struct {
 	Virtual bool
 	// Chrooted makes Top the "/" of symlinks too, with ".." stopping there.
 	Chrooted bool
+	// Trees, if not nil, are the only parts of Top that a walk may enter.
+	Trees []Tree
 }
 
 // Links says which symlinks a walk follows.
@@ -122,6 +124,7 @@ type walk struct {
 	at    *Dir // owned
 	links Links
 	count int
+	way   []string // each name met, if it is not nil
 }
 
 // Dir opens the directory at p, from d.
@@ -167,12 +170,8 @@ func (w *walk) run(p string, follow bool) (string, error) {
 			name = "."
 		case name == "" || name == ".":
 			name = "."
-		case more:
-			target, err = w.down(name)
-		case follow:
-			if target, err = w.target(name); errors.Is(err, unix.ENOENT) || errors.Is(err, errMagic) {
-				err = nil
-			}
+		default:
+			target, err = w.step(name, more, follow)
 		}
 		switch {
 		case err != nil:
@@ -187,6 +186,23 @@ func (w *walk) run(p string, follow bool) (string, error) {
 	}
 }
 
+// step deals with one name, and returns its target if it is a symlink to follow.
+func (w *walk) step(name string, more, follow bool) (target string, err error) {
+	if w.way != nil {
+		w.way = append(w.way, path.Join(w.at.Path, name))
+	}
+	switch err = w.at.Admit(name); {
+	case err != nil:
+	case more:
+		return w.down(name)
+	case follow:
+		if target, err = w.target(name); errors.Is(err, unix.ENOENT) || errors.Is(err, errMagic) {
+			err = nil
+		}
+	}
+	return target, err
+}
+
 func (w *walk) move(to *Dir, err error) error {
 	if err == nil {
 		w.at.Close()
@@ -194,8 +210,6 @@ func (w *walk) move(to *Dir, err error) error {
 	}
 	return err
 }
-
-func (w *walk) leaves() error { return Denied(unix.EACCES, "%s", w.at.Jail.Rule) }
 
 // restart goes to where the absolute path p begins, and returns the rest of it.
 func (w *walk) restart(p string) (string, error) {
@@ -206,7 +220,7 @@ func (w *walk) restart(p string) (string, error) {
 	if !jail.Chrooted {
 		var inside bool
 		if p, inside = Below(jail.Top.Path, p); !inside {
-			return "", w.leaves()
+			return "", w.at.Outside()
 		}
 	}
 	return strings.TrimLeft(p, "/"), w.move(jail.Top.Clone())
@@ -226,7 +240,7 @@ func (w *walk) up() error {
 	case jail.Chrooted:
 		return nil
 	}
-	return w.leaves()
+	return w.at.Outside()
 }
 
 // down enters the directory name, or returns the target of the symlink name.

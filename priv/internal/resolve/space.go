@@ -79,6 +79,10 @@ func (s *Space) Parent(from *Dir, p string, use Use) (*Dir, string, error) {
 		return nil, "", err
 	}
 	dir, name, err := from.Parent(p, s.LinksFor(use), false)
+	if err == nil && use != Source && name == "." && dir.Passage() {
+		defer dir.Close()
+		return nil, "", dir.Outside()
+	}
 	if err == nil {
 		err = s.Confined(dir, use)
 	}
@@ -206,6 +210,9 @@ func (s *Space) list(p string) []os.DirEntry {
 		return nil
 	}
 	defer dir.Close()
+	if dir.Passage() {
+		return nil
+	}
 	f, err := dir.Open(".", unix.O_DIRECTORY, 0)
 	if err != nil {
 		return nil

@@ -26,6 +26,8 @@ type Ending struct {
 	Told    bool
 	Trouble entry.Trouble
 	Stats   report.Stats
+	// Counted is the part of Stats that no protocol child had a hand in.
+	Counted report.Stats
 	// Agreed is the result of the handshake, if there was one.
 	Agreed *control.Session
 	// PeerCode is the exit status of the remote shell, which the caller fills in.
@@ -134,7 +136,9 @@ func (s *Session) take(e event) {
 	if r != nil {
 		s.end.Told = s.end.Told || r.Told
 		s.end.Trouble |= r.Trouble
-		s.end.Stats.Add(r.Stats)
+		if s.end.Stats.Add(r.Stats); m.role != protoRole {
+			s.end.Counted.Add(r.Stats)
+		}
 	}
 	if s.spare != nil {
 		s.stop(true) // the child that this one was to talk to will never start

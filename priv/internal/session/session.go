@@ -21,6 +21,7 @@ import (
 	"gorsync/priv/internal/grant"
 	"gorsync/priv/internal/ident"
 	"gorsync/priv/internal/output"
+	"gorsync/priv/internal/policy"
 )
 
 // A Session is one end of a transfer, or both ends of a direct local copy.
@@ -138,6 +139,9 @@ func (s *Session) ready(m *control.Ready) error {
 	sums := m.Session.Sums
 	if !sums.Transfer.Valid() || !sums.List.Valid() || m.Session.MaxBlock <= 0 || m.Session.MaxBlock > math.MaxInt32/2 {
 		return violation("the session %+v", m.Session)
+	}
+	if err := policy.Agree(s.Options, &s.Policy, m); err != nil {
+		return err
 	}
 	s.agreed = &m.Session
 	if s.Options.Server {
