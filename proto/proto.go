@@ -22,7 +22,6 @@ func Main() {
 // A monitor is what a session needs of the process that started it.
 type monitor interface {
 	report.Sink
-	Flush()
 	Send(message any) error
 	AddTrouble(entry.Trouble)
 

@@ -35,6 +35,7 @@ type session struct {
 	outcome   chan error
 	stats     report.Stats // valid after a nil outcome
 	handshake struct{ read, written int64 }
+	overwrite string // what goes back over the latest count of listed files
 
 	// What an ending may look at, whatever the other goroutines are doing.
 	program, role atomic.Pointer[string]

@@ -188,21 +188,24 @@ func (s *session) announceList() {
 // countList prints each multiple of a hundred from low up to, but not including, high.
 func (s *session) countList(low, high int64) {
 	for n := (low + 99) / 100 * 100; n < high && s.showsList() && s.o.Info.Flist > 1; n += 100 {
-		s.say(report.Progress, fmt.Sprintf(" %d files...\r", n))
+		s.say(report.Progress, fmt.Sprintf("%s %d files...", s.overwrite, n))
+		s.overwrite = "\r"
 	}
 }
 
 func (s *session) closeList(entries int64) {
-	s.midLine.Store(false)
+	text := fmt.Sprintf("%d files to consider", entries)
 	switch {
 	case !s.showsList():
+		return
 	case s.o.Info.Flist == 1:
-		s.say(report.Info, "done")
+		text = "done"
 	case entries == 1:
-		s.say(report.Info, "1 file to consider")
-	default:
-		s.say(report.Info, fmt.Sprintf("%d files to consider", entries))
+		text = "1 file to consider"
 	}
+	s.midLine.Store(false)
+	s.say(report.Progress, s.overwrite+text+"\n")
+	s.say(report.Log, text)
 }
 
 func (s *session) endLine() {
