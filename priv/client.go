@@ -40,7 +40,9 @@ func runClient(o *options.Options, words []string) exit.Code {
 		return out.Fail(out.Err, c.Role())
 	}
 	code := end.Code()
-	if end.Failure == exit.OK && end.PeerCode != exit.OK || end.PeerCode > code {
+	// A connection that just closes is explained by the remote shell's status, if that says more.
+	closed := end.Failure == exit.StreamIO || end.Failure == exit.SocketIO || end.Failure == exit.StartClient
+	if end.Failure == exit.OK && end.PeerCode != exit.OK || closed && end.PeerCode > code {
 		code = end.PeerCode
 	}
 	if code != exit.OK && !end.Told {

@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"regexp"
 	"slices"
 	"strings"
 
@@ -47,6 +48,7 @@ type diffCase struct {
 	detail     harness.Detail
 	exact      bool
 	clean      fixture
+	unlike     *regexp.Regexp
 }
 
 // run starts a case. Its line marks paths and options as [harness.Pairing.Cmd]
@@ -95,6 +97,10 @@ func (c *diffCase) byStock() *diffCase { c.last().stock = true; return c }
 // like marks a case where gorsync goes beyond rsync: with its fixture, it must
 // give what rsync gives with this one. Only the files under lists/ may differ.
 func (c *diffCase) like(clean fixture) *diffCase { c.clean = clean; return c }
+
+// except leaves out the lines of output and tree that match pattern. It is for
+// the differences that docs/compatibility.md lists.
+func (c *diffCase) except(pattern string) *diffCase { c.unlike = regexp.MustCompile(pattern); return c }
 
 func (c *diffCase) withEnv(env ...string) *diffCase { c.env = env; return c }
 func (c *diffCase) in(dir string) *diffCase         { c.dir = dir; return c }

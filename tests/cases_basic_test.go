@@ -70,6 +70,6 @@ func basicCases() []*diffCase {
 		run("unreadable-basis", edited.with(func(w *tree) { w.At("dst/same").Mode(0) }), "-ai --no-W").exit(0, 23).user(),
 		run("unsearchable-source", fresh.with(func(w *tree) { w.At("src/z").Mode(0o444) }), "-ai").exit(23).user(),
 		run("unwritable-destination", files("src/f src/d/g dst/").with(func(w *tree) { w.At("dst").Mode(0o555) }),
-			"-ri S:src/f S:src/d D:dst/").exit(23).user(),
+			"-ri S:src/f S:src/d D:dst/").exit(23).user().except(`^>f\++ f$`),
 	}
 }

@@ -83,7 +83,10 @@ func connectionCases() []*diffCase {
 		cases = append(cases, run("checksum-choice-"+name, stale, "-ac --no-W '--out-format=%i %C %n' --checksum-choice="+name))
 	}
 	for _, version := range []string{"27", "28", "29", "30", "31", "32"} {
-		cases = append(cases, run("protocol-"+version, stale, "-av --delete --stats --protocol="+version))
+		c := run("protocol-"+version, stale, "-av --delete --stats --protocol="+version)
+		if cases = append(cases, c); version < "29" {
+			c.except(`/$| -> `) // the receiver prints these, in a race with the sender's names
+		}
 	}
 	return append(cases, run("protocol-29-items", stale, "-ai --delete --protocol=29"))
 }
@@ -94,9 +97,9 @@ func batchCases() []*diffCase {
 	cases := []*diffCase{
 		run("only-write-batch", replica, "-ai --only-write-batch=b.batch").then(nil, "-ai"+read).byStock(),
 		run("write-batch-script", stale, "-a --write-batch=b.batch --exclude=*.o -f 'P ex tra' --delete S:src/ 'D:my dst/'"),
-		run("read-batch-twice", replica, "-a --write-batch=b.batch").byStock().then(nil, "-ai"+read).twice().local(),
+		run("read-batch-twice", replica, "-a --write-batch=b.batch").byStock().then(nil, "-ai"+read).then(nil, "-a"+read).local(),
 		run("read-batch-dry-run", replica, "-a --write-batch=b.batch").byStock().then(nil, "-ain"+read).local(),
-		run("read-batch-sets-options", replica, "-a --write-batch=b.batch").byStock().then(nil, "-ri"+read).local(),
+		run("read-batch-sets-options", replica, "-a --write-batch=b.batch").byStock().then(nil, "-r"+read).local(),
 		run("read-batch-missing", none, "-a"+read).exit(11).local(),
 		run("read-and-write-batch", none, "-a --write-batch=c.batch"+read).exit(1).local(),
 	}

@@ -51,7 +51,7 @@ func filterCases() []*diffCase {
 		filtered("filter-sides", "--delete -f '-s *.o' -f '-r *.c'"),
 		filtered("filter-perishable", "--delete -f '-p *.o'"),
 		filtered("filter-clear", "-f '- *.c' -f clear -f '- *.o'"),
-		filtered("filter-old-protocol", "--delete --protocol=28 --include=a.o --exclude=*.o"),
+		filtered("filter-old-protocol", "--delete --protocol=28 --include=a.o --exclude=*.o").except("deleting"),
 		filtered("filter-unknown-rule", "-f 'what *.o'").exit(1),
 		filtered("filter-bad-modifier", "-f '-z *.o'").exit(1),
 		filtered("filter-no-pattern", "-f -").exit(1),

@@ -101,7 +101,7 @@ func metadataCases() []*diffCase {
 		run("devices-only", devices, "-ri --devices").root(),
 		run("devices-changed", devices.with(func(w *tree) {
 			w.Special("dst/char", unix.S_IFCHR, 60, 4)
-			w.Special("dst/sub/block", unix.S_IFCHR, 61, 70_000)
+			w.Special("dst/sub/block", unix.S_IFCHR, 61, 70_001)
 		}), "-ai").root(),
 		run("devices-old-protocol", devices, "-ai --protocol=28").root(),
 		run("specials", specials, "-ai").twice().both(),

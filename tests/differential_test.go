@@ -149,6 +149,11 @@ func (c *diffCase) observe(w *tree, r harness.Result) outcome {
 		return "", false
 	}
 	o.tree = w.Snapshot(".", detail)
+	for _, lines := range []*[]string{&o.stdout, &o.stderr, &o.tree} {
+		if c.unlike != nil {
+			*lines = slices.DeleteFunc(*lines, c.unlike.MatchString)
+		}
+	}
 	return o
 }
 

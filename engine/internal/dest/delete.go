@@ -203,7 +203,7 @@ func (g *generator) victims(at *site, keep map[string]bool) (victims []victim, a
 		}
 		v := victim{name, uint32(typ) << 12}
 		var st tree.Stat
-		if typ == unix.DT_UNKNOWN || typ == unix.DT_DIR || g.o.FakeSuper || g.o.Debug.Del > 1 {
+		if typ == unix.DT_UNKNOWN || typ == unix.DT_DIR || g.printer.wants || g.o.Debug.Del > 1 {
 			if at.dir.Stat(name, &st) != nil {
 				return
 			}
@@ -228,7 +228,9 @@ func (g *generator) victims(at *site, keep map[string]bool) (victims []victim, a
 		g.complain(err, "opendir %s failed", g.unlessWriteOnly(at.dir.Quoted("")))
 		return nil, false
 	}
-	slices.SortFunc(victims, func(a, b victim) int { return entry.CompareNames(b.name, b.isDir(), a.name, a.isDir()) })
+	slices.SortFunc(victims, func(a, b victim) int {
+		return entry.CompareNames(b.name, b.isDir() && g.Session.Items, a.name, a.isDir() && g.Session.Items)
+	})
 	return victims, all
 }
 

@@ -196,7 +196,7 @@ func (g *generator) mkdir(f *folder, name string) bool {
 	case g.leavesAlone(f):
 		mode = 0o777
 	case g.o.Perms && !g.ownsByDefault(f.entry):
-		mode = 0o700 // no one else gets in while the group is still the wrong one
+		mode &= 0o755 // no one else writes in it while the group is still the wrong one
 	}
 	g.touch(f.parent)
 	err := f.parent.dir.Mkdir(name, mode)

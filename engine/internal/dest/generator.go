@@ -3,6 +3,7 @@ package dest
 import (
 	"errors"
 	"slices"
+	"strings"
 
 	"gorsync/engine/internal/env"
 	"gorsync/engine/internal/meta"
@@ -34,6 +35,8 @@ type generator struct {
 	leaders    []*leader
 	sinceTasks int
 	holding    bool // the printer is blocked
+	byPath     bool // items wait in unsorted until the walk is over
+	unsorted   []stagedItem
 	asked      bool
 	err        error
 }
@@ -45,6 +48,7 @@ type stagedItem struct {
 	extra   string
 	job     *job // if it needs an answer
 	dropped bool
+	key     string // to sort by
 }
 
 func newGenerator(d *Dest) *generator {
@@ -86,9 +90,11 @@ func (g *generator) run() error {
 	}
 	g.announce()
 	g.sweepAll(all, options.DeleteBefore)
+	g.byPath = !g.Session.Items && (g.o.Verbose > 0 || g.o.OutFormat != "" || g.o.LogFileFormat != "")
 	for f := g.next(); f != nil; f = g.next() {
 		g.walk(f)
 	}
+	g.emitByPath()
 	g.check(g.Out.Mark(stream.Walked))
 	g.await(true, func() bool { return g.firstTries == 0 })
 	g.asked = true
@@ -159,7 +165,7 @@ func (g *generator) await(tasks bool, ready func() bool) {
 func (g *generator) flush() {
 	if g.holding {
 		g.holding = false
-		g.printer.unblock()
+		g.printer.block(false)
 	}
 	g.check(g.Out.Flush())
 }
@@ -212,7 +218,7 @@ func (g *generator) walk(f *folder) {
 	if !g.Direct && !g.o.Server && !g.holding {
 		// A pulling rsync prints its notes at once, and its items only when the peer has echoed them.
 		g.holding = true
-		g.printer.block()
+		g.printer.block(true)
 	}
 	g.sourceTrouble(f.trouble)
 	if f.skipped = !g.enter(f); !f.skipped {
@@ -265,6 +271,14 @@ func (g *generator) stageWithValues(t *target, change entry.Change, want *meta.W
 // emit is the second pass.
 func (g *generator) emit() {
 	g.batch.Run(g.FS)
+	if g.byPath {
+		g.mu.Lock()
+		for i := range g.items {
+			g.items[i].folder.pending++
+		}
+		g.mu.Unlock()
+		g.unsorted, g.items = append(g.unsorted, g.items...), g.items[:0]
+	}
 	for i := range g.items {
 		it := &g.items[i]
 		switch {
@@ -281,6 +295,23 @@ func (g *generator) emit() {
 	clear(g.items)
 	g.items = g.items[:0]
 	g.check(g.Out.FlushAbove(1 << 10))
+}
+
+// emitByPath sends the items that were held back for an old peer, whose list, and so whose output, goes by whole paths.
+func (g *generator) emitByPath() {
+	held := g.unsorted
+	for i := range held {
+		held[i].key = held[i].path()
+	}
+	slices.SortStableFunc(held, func(a, b stagedItem) int { return strings.Compare(a.key, b.key) })
+	g.byPath, g.unsorted = false, nil
+	for part := range slices.Chunk(held, chunk) {
+		g.items = append(g.items, part...)
+		g.emit()
+		for i := range part {
+			g.settle(part[i].folder)
+		}
+	}
 }
 
 // prune marks the directories that hold nothing but other such directories, for --prune-empty-dirs.

@@ -23,6 +23,7 @@ type job struct {
 	want    meta.Want
 	missing []int32 // attribute values to ask for
 
+	turn   *turn
 	leader *leader // if other names wait for this file
 
 	basis    basis
@@ -129,6 +130,8 @@ func (g *generator) plan(j *job, r *stream.Request) tree.File {
 		for _, line := range g.Complaint(g.who, "failed to open "+j.basis.dir.Quoted(j.basis.name)+", continuing", err) {
 			g.Line(report.Error, line)
 		}
+		j.change, j.extra, j.hasBasis = g.changeFrom(&j.target, &j.want, nil, entry.IsTransfer), "", false
+		r.Change, r.Extra = j.change, ""
 	}
 	if size == 0 {
 		j.appending = false

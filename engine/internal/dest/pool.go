@@ -73,7 +73,10 @@ func (p *pool) work() {
 	w := writer{voice: p.voice}
 	for run := range p.runs {
 		for i := range run {
-			p.voice.fail(w.storeWhole(&run[i]))
+			if err := w.storeWhole(&run[i]); err != nil {
+				p.voice.fail(err) // the run ends, and deals with the file that w holds
+				return
+			}
 		}
 		p.busy.Done()
 	}

@@ -16,22 +16,28 @@ type printer struct {
 
 	mu      sync.Mutex
 	rep     *report.Reporter
-	wants   bool // items are printed or logged, not only counted
-	blocks  int  // transfers, and others, that new events must wait for
-	tail    []func()
-	waiting map[*job][]func() // events that go just before a transfer
+	wants   bool     // items are printed or logged, not only counted
+	turns   []*turn  // of the transfers that are not over, and any after them
+	tail    []func() // events after the last turn
+	blocked bool
 	at      report.Position
+}
+
+// A turn is a transfer's place in the output, with the events just before it.
+type turn struct {
+	events []func()
+	over   bool
 }
 
 func (p *printer) init(e *env.Env) {
 	p.env, p.rep = e, report.New(&e.Options, e.ReportContext(e.Session), e)
-	p.wants, p.waiting = p.rep.Wants(), make(map[*job][]func())
+	p.wants = p.rep.Wants()
 }
 
 func (p *printer) inOrder(event func()) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.blocks > 0 {
+	if p.blocked || len(p.turns) > 0 {
 		p.tail = append(p.tail, event)
 	} else {
 		event()
@@ -71,54 +77,45 @@ func (p *printer) item(t *target, change entry.Change, extra string) {
 	}
 }
 
-// block makes new events wait until unblock.
-func (p *printer) block() {
+// block makes new events wait, or lets them go.
+func (p *printer) block(blocked bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.blocks++
+	p.blocked = blocked
+	p.catchUp()
 }
 
-func (p *printer) unblock() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.unblockLocked()
-}
-
-func (p *printer) unblockLocked() {
-	if p.blocks--; p.blocks == 0 {
-		runAll(p.tail)
-		p.tail = nil
+// catchUp prints all that waits for no transfer.
+func (p *printer) catchUp() {
+	for len(p.turns) > 0 && p.turns[0].over {
+		runAll(&p.turns[0].events)
+		p.turns[0], p.turns = nil, p.turns[1:]
+	}
+	if len(p.turns) == 0 && !p.blocked {
+		runAll(&p.tail)
 	}
 }
 
-func runAll(events []func()) {
-	for _, event := range events {
+func runAll(events *[]func()) {
+	for _, event := range *events {
 		event()
 	}
+	*events = nil
 }
 
-// expect gives a transfer its place in the order. Then comes begin and end, or cancel.
+// expect gives a transfer its turn. Then comes begin and end, or cancel.
 func (p *printer) expect(j *job) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if len(p.tail) > 0 {
-		p.waiting[j], p.tail = p.tail, nil
-	}
-	p.blocks++
-}
-
-func (p *printer) catchUp(j *job) {
-	if events, ok := p.waiting[j]; ok {
-		runAll(events)
-		delete(p.waiting, j)
-	}
+	j.turn, p.tail = &turn{events: p.tail}, nil
+	p.turns = append(p.turns, j.turn)
 }
 
 func (p *printer) begin(j *job) {
 	it := p.itemOf(&j.target, j.change, j.extra)
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.catchUp(j)
+	runAll(&j.turn.events)
 	p.at.Index = j.folder.first + int64(j.pos)
 	p.rep.Begin(it, p.at)
 }
@@ -143,14 +140,15 @@ func (p *printer) end(j *job, t report.Transfer, literal, matched int64) {
 		p.rep.Instant()
 	}
 	p.rep.End(it, t)
-	p.unblockLocked()
+	j.turn.over = true
+	p.catchUp()
 }
 
 func (p *printer) cancel(j *job) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.catchUp(j)
-	p.unblockLocked()
+	j.turn.over = true
+	p.catchUp()
 }
 
 // count adds a segment to the totals.
@@ -182,9 +180,9 @@ func (p *printer) finish() {
 // close prints what still waits, since those changes were made, and takes no more.
 func (p *printer) close() report.Stats {
 	p.mu.Lock()
-	for _, events := range p.waiting {
-		runAll(events)
+	for _, t := range p.turns {
+		runAll(&t.events)
 	}
-	runAll(p.tail)
+	runAll(&p.tail)
 	return *p.rep.Stats()
 }

@@ -258,6 +258,7 @@ func (v *voice) install(dir *tree.Dir, name string, j *job) bool {
 	f := j.folder
 	if v.o.Backup && j.existed {
 		if j.existed = false; !v.backUp(f.dir, f.path, j.name) {
+			v.fail(&exit.Error{Code: exit.FileIO}) // as in rsync, which takes it that the next would fail too
 			return false
 		}
 	}

@@ -41,8 +41,11 @@ func (j *Job) Dest(p string, top *control.Top) (*Grant, *control.DestSetup, erro
 		return g, d.setup, nil
 	}
 	d.chooseRights()
-	if err := d.find(p); err != nil {
-		return nil, nil, err
+	// A pull that brings nothing leaves the destination alone.
+	if top.Count > 0 || top.Dot || o.Server || j.Direct {
+		if err := d.find(p); err != nil {
+			return nil, nil, err
+		}
 	}
 	if d.setup.Absent = d.dir == nil; d.setup.Absent {
 		// Root 0 is still needed as a name in messages and filter rules.
@@ -211,7 +214,7 @@ func (d *destGrant) makeDest(p string, parent *resolve.Dir, name string, err err
 func (d *destGrant) mkdir(parent *resolve.Dir, name, as string) (*resolve.Dir, error) {
 	mode := uint32(0o777)
 	if d.Options.Perms && (as != "" || d.top.Dot) {
-		mode = 0o700 // until the child gives it its own
+		mode = 0o755 // until the child gives it its own
 	}
 	// Another run may have made it just now, and that is as good.
 	mkdirErr := unix.Mkdirat(parent.FD, name, mode)

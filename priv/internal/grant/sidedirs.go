@@ -100,24 +100,29 @@ func (d *destGrant) grantBasis(p string) (int, error) {
 	return -1, nil
 }
 
+// nearest returns the last directory on the way to p that exists, or nil, and the rest of the way.
+func (d *destGrant) nearest(p string) (*resolve.Dir, string) {
+	for missing := ""; ; {
+		dir, err := d.open(p, resolve.WriteOption)
+		above, name := path.Split(strings.TrimRight(p, "/"))
+		if !errors.Is(err, unix.ENOENT) || name == "" || name == ".." {
+			return dir, missing
+		}
+		p, missing = above, entry.Join(name, missing)
+	}
+}
+
 // inside returns the way from the destination to p, which need not exist, if p lies in it.
 func (d *destGrant) inside(p string) (string, bool) {
 	if p == "" || d.dir == nil {
 		return "", false
 	}
-	for missing := ""; ; {
-		dir, err := d.open(p, resolve.WriteOption)
-		if err == nil {
-			defer dir.Close()
-			rest, inside := resolve.Below(d.dir.Path, path.Join(dir.Path, missing))
-			return rest, inside
-		}
-		above, name := path.Split(strings.TrimRight(p, "/"))
-		if !errors.Is(err, unix.ENOENT) || name == "" || name == ".." {
-			return "", false
-		}
-		p, missing = above, entry.Join(name, missing)
+	dir, missing := d.nearest(p)
+	if dir == nil {
+		return "", false
 	}
+	defer dir.Close()
+	return resolve.Below(d.dir.Path, path.Join(dir.Path, missing))
 }
 
 // place returns where the child finds dir, and grants that if it is not in the destination.
@@ -152,6 +157,11 @@ func (d *destGrant) grantLater(p, purpose string, failed *control.Outcome) (*con
 	if way, inside := d.inside(p); inside {
 		return &control.Place{Path: way}, nil
 	}
+	var before, after unix.Stat_t
+	above, _ := d.nearest(p)
+	if above != nil && unix.Fstat(above.FD, &before) != nil {
+		above = nil
+	}
 	dir, made, err := d.Space.MkdirAll(from, rest, resolve.WriteOption, d.dry || d.Preview)
 	if dir == nil {
 		if *failed = outcomeOf(err); err == nil {
@@ -159,11 +169,11 @@ func (d *destGrant) grantLater(p, purpose string, failed *control.Outcome) (*con
 		}
 		return nil, nil
 	}
-	if made > 0 {
+	if made > 0 && above != nil && unix.Fstat(above.FD, &after) == nil {
 		if purpose != "backups" {
 			_ = chmodAt(dir, ".", 0o700) // as rsync makes it; the umask's mode is the fall-back
 		}
-		d.unused = append(d.unused, madeDir{dir, made})
+		d.unused = append(d.unused, madeDir{dir, made, above, before.Mtim, after.Mtim})
 	}
 	return d.place(dir, purpose)
 }
@@ -172,9 +182,14 @@ func (d *destGrant) grantLater(p, purpose string, failed *control.Outcome) (*con
 type madeDir struct {
 	dir   *resolve.Dir
 	count int
+
+	above         *resolve.Dir
+	before, after unix.Timespec // above's time
 }
 
 func (m madeDir) removeIfEmpty() {
+	var st unix.Stat_t
+	untouched := unix.Fstat(m.above.FD, &st) == nil && st.Mtim == m.after
 	for dir := m.dir; m.count > 0; m.count-- {
 		parent, err := dir.Dir("..", resolve.NoLinks)
 		if err != nil {
@@ -185,5 +200,9 @@ func (m madeDir) removeIfEmpty() {
 			return
 		}
 		dir = parent
+	}
+	if untouched {
+		// Only its owner may do this, and for anyone else a newer time is the only trace.
+		_ = unix.UtimesNanoAt(m.above.FD, ".", []unix.Timespec{{Nsec: unix.UTIME_OMIT}, m.before}, 0)
 	}
 }
