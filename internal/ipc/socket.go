@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -47,6 +48,17 @@ func NewSocket(fd int) (*Socket, error) {
 
 // Send writes head and body, with fds attached to the first byte.
 func (s *Socket) Send(head, body []byte, fds []int) error {
+	// All of a user's processes share one limit on descriptors in flight, and nothing signals room.
+	const pause, patience = 5 * time.Millisecond, time.Minute
+	for waited := time.Duration(0); ; waited += pause {
+		if err := s.send(head, body, fds); !errors.Is(err, unix.ETOOMANYREFS) || waited >= patience {
+			return err
+		}
+		time.Sleep(pause)
+	}
+}
+
+func (s *Socket) send(head, body []byte, fds []int) error {
 	var oob []byte
 	if len(fds) > 0 {
 		oob = unix.UnixRights(fds...)

@@ -169,7 +169,8 @@ func (o *outlet) flush() error {
 	head[4] = noSlot
 	body := o.buf
 	o.buf, o.literalEnd = o.buf[:0], 0
-	if o.slots != nil && len(body) > shortBatch {
+	// The kernel limits a user's descriptors in flight, and waiting for slots keeps them few.
+	if o.slots != nil && (len(body) > shortBatch || len(o.fds) > 0) {
 		head[4], body, o.buf = o.slot, nil, nil
 	}
 	err := o.sock.Send(head[:], body, o.fds)
