@@ -13,6 +13,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
 	"gorsync/priv/internal/child"
+	"gorsync/priv/internal/forced"
 	"gorsync/priv/internal/output"
 	"gorsync/priv/internal/selfcheck"
 )
@@ -28,6 +29,8 @@ func Main(args []string) int {
 	if len(args) > 0 {
 		if child.StartedAs, words = args[0], args[1:]; filepath.Base(args[0]) == "rsync" {
 			program = "rsync"
+		} else if filepath.Base(args[0]) == forced.RrsyncName {
+			return int(forced.RunRrsync(words))
 		}
 	}
 	o, err := parse(program, words)
@@ -40,6 +43,8 @@ func Main(args []string) int {
 			return int(exit.MessageIO)
 		}
 		return 0
+	case o.Restrict.Enabled && !o.SandboxCheck:
+		return int(forced.Run(o))
 	case o.SandboxCheck || o.SandboxExplain:
 		return int(showSandbox(o, words))
 	case o.Server:

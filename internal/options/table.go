@@ -183,8 +183,8 @@ var table = [...]Option{
 	{Name: "allow-devices", Group: Restricting, Flags: OwnOption, Help: "the key may make device nodes"},
 	{Name: "allow-setid", Group: Restricting, Flags: OwnOption, Help: "the key may make setuid and setgid files"},
 	{Name: "refuse", Arg: "LIST", Group: Restricting, Flags: OwnOption, Help: "the key may not use these options"},
-	{Name: "max-bytes", Arg: "SIZE", Group: Restricting, Flags: OwnOption, Help: "one connection may write at most SIZE"},
-	{Name: "max-files", Arg: "N", Group: Restricting, Flags: OwnOption, Help: "one connection may make at most N files"},
+	{Name: "max-bytes", Arg: "SIZE", Group: Restricting, Flags: OwnOption, Help: "one connection may carry at most SIZE"},
+	{Name: "max-files", Arg: "N", Group: Restricting, Flags: OwnOption, Help: "one connection may carry at most N files"},
 	{Name: "audit-log", Arg: "FILE", Group: Restricting, Flags: OwnOption, Help: "record each connection in FILE, not in syslog"},
 
 	{Name: "daemon", Group: Serving, Flags: DaemonOnly | InDaemon, Help: "serve rsync:// connections"},

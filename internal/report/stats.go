@@ -21,6 +21,9 @@ type Stats struct {
 	ListSize                        int64
 	ListBuildMillis, ListSendMillis int64 // shown only if the first is not 0
 	Sent, Received                  int64
+
+	// A source's own count of the files that it handed over and removed, for an audit.
+	Served, ServedSize, Removed int64
 }
 
 // Add adds every counter of other to s.
@@ -43,6 +46,9 @@ func (s *Stats) Add(other Stats) {
 	s.ListSendMillis += other.ListSendMillis
 	s.Sent += other.Sent
 	s.Received += other.Received
+	s.Served += other.Served
+	s.ServedSize += other.ServedSize
+	s.Removed += other.Removed
 }
 
 // MatchTotals returns the line that a sender prints last under --debug=deltasum.

@@ -381,7 +381,11 @@ func (g *generator) siteOf(f *folder) *site {
 func (g *generator) makeWay(t *target, have *meta.File) bool {
 	at, v := g.siteOf(t.folder), victim{t.name, have.Mode}
 	at.dev = have.Dev
-	if (!v.isDir() || g.empty(at, t.name, (g.o.Delete || g.o.Force) && !g.Policy.NoDelete)) && g.remove(at, v, false) {
+	if g.Policy.NoDelete {
+		g.errorf("%s: refused: replacing \"%s\" by another kind of file (--no-delete)", g.o.Program, t.path())
+		return false
+	}
+	if (!v.isDir() || g.empty(at, t.name, g.o.Delete || g.o.Force)) && g.remove(at, v, false) {
 		return true
 	}
 	kind := [...]string{"regular file", "directory", "symlink", "device file", "special file"}[t.e.Kind()]

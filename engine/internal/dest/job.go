@@ -122,6 +122,7 @@ func (g *generator) request(j *job) {
 func (g *generator) plan(j *job, r *stream.Request) tree.File {
 	j.head = checksum.Head{}
 	if r.Bare = g.Session.Replay; g.wholeFile && !g.Session.Replay {
+		g.noteWhole(j)
 		j.appending = false
 		return tree.NoFile
 	}

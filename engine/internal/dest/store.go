@@ -123,7 +123,7 @@ func (w *writer) openInPlace() (err error) {
 	if err != nil {
 		return err
 	}
-	if err = w.file.Stat(&st); err == nil && (entry.KindOf(st.Mode) != entry.Regular || w.Policy.Restricted && st.Nlink > 1) {
+	if err = w.file.Stat(&st); err == nil && (entry.KindOf(st.Mode) != entry.Regular || w.staysAsIs(&st)) {
 		err = errors.New("another file has taken its place")
 	}
 	if w.old = st.Size; err != nil {
@@ -291,7 +291,7 @@ func (w *writer) moveToPartialDir() bool {
 }
 
 // keepsPartial reports whether a file that is not whole is kept for the next try.
-func (d *Dest) keepsPartial() bool { return d.o.Partial && !d.Policy.NoOverwrite }
+func (d *Dest) keepsPartial() bool { return d.o.Partial && !d.Policy.NoOverwrite && !d.overBytes() }
 
 // dispose removes a file that is not whole, unless --partial keeps it.
 func (w *writer) dispose() {

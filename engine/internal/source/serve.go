@@ -8,6 +8,7 @@ import (
 
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/entry"
+	"gorsync/internal/exit"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
 	"gorsync/internal/stream"
@@ -88,6 +89,13 @@ func (s *server) send(r *stream.Request) error {
 	if err = s.cursor.Move(from.dir); err == nil {
 		f, err = from.open(e.Name, &st)
 	}
+	if err == nil && s.Policy.Restricted {
+		if err := s.spend(st.Size); err != nil {
+			f.Discard()
+			_ = s.Out.Flush() // the refusal is the error to report
+			return err
+		}
+	}
 	switch {
 	case errors.Is(err, unix.ENOENT):
 		s.vanished("file", from.dir, e.Name)
@@ -103,6 +111,20 @@ func (s *server) send(r *stream.Request) error {
 		return s.sendInline(r.Ref, f, int(st.Size), from.dir, e.Name)
 	}
 	return s.Out.NotSent(r.Ref)
+}
+
+// spend counts one more file for a restricted peer, if its quotas have room.
+func (s *server) spend(size int64) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	switch p := &s.Policy; {
+	case p.MaxFiles >= 0 && s.stats.Served >= p.MaxFiles:
+		return exit.Errorf(exit.FileIO, "refused: more than %d files in one connection (--max-files)", p.MaxFiles)
+	case p.MaxBytes >= 0 && size > p.MaxBytes-s.stats.ServedSize:
+		return exit.Errorf(exit.FileIO, "refused: more than %d bytes in one connection (--max-bytes)", p.MaxBytes)
+	}
+	s.stats.Served, s.stats.ServedSize = s.stats.Served+1, s.stats.ServedSize+size
+	return nil
 }
 
 // inlineLimit is the size up to which copying the bytes beats passing a descriptor.
@@ -166,7 +188,12 @@ func (s *server) remove(m *stream.Stored) error {
 	default:
 		if err := from.dir.Remove(e.Name, false); err != nil {
 			s.complain(err, "sender failed to remove %s", path)
-		} else if s.Options.Info.Remove > 0 {
+			break
+		}
+		s.mu.Lock()
+		s.stats.Removed++
+		s.mu.Unlock()
+		if s.Options.Info.Remove > 0 {
 			s.infof("sender removed %s", path)
 		}
 	}

@@ -80,6 +80,10 @@ func (d *destGrant) chooseRights() {
 	d.rights = readRights
 	if policy.WriteOnly && policy.NoDelta {
 		d.rights &^= sandbox.ReadFile
+		if policy.NoDelete {
+			// With nothing old to open, the child has no descriptor to change old metadata by.
+			d.rights &^= sandbox.ReadDir
+		}
 	}
 	if d.dry {
 		return
