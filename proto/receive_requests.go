@@ -2,6 +2,7 @@ package proto
 
 import (
 	"cmp"
+	"encoding/binary"
 
 	"gorsync/internal/entry"
 	"gorsync/internal/ipc"
@@ -71,6 +72,11 @@ func (g *generator) handle(m stream.Message) error {
 		slot, err := g.slot(m.Ref)
 		if err != nil || !g.framedOut() || g.terms.Replay {
 			return err
+		}
+		if g.Local && m.Ino != 0 {
+			payload := binary.LittleEndian.AppendUint32(nil, uint32(slot.Index))
+			payload = binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(payload, m.Dev), m.Ino)
+			return g.spillMessages(g.w.Message(wire.TagStored, string(payload)))
 		}
 		return g.spillMessages(g.w.MessageInt(wire.TagStored, slot.Index))
 	case *stream.Request:

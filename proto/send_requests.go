@@ -2,6 +2,7 @@ package proto
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
 	"io"
 
@@ -217,11 +218,15 @@ func (q *requests) requestData(k *task) (err error) {
 func (q *requests) message(tag wire.Tag, payload []byte) error {
 	switch {
 	case tag == wire.TagStored && q.o.RemoveSourceFiles:
+		var m stream.Stored
+		if q.Local && len(payload) == 20 { // our own server adds which file it holds
+			m.Dev, m.Ino, payload = binary.LittleEndian.Uint64(payload[4:]), binary.LittleEndian.Uint64(payload[12:]), payload[:4]
+		}
 		index, err := messageInt(tag, payload)
 		if err != nil {
 			return err
 		}
-		return q.stored(index)
+		return q.stored(index, m)
 	case tag == wire.TagDeleted && !q.o.Server:
 		name, dir := bytes.CutSuffix(payload, []byte{0})
 		k := task{kind: taskDeletion, item: item{extra: q.textFromWire(name)}}
@@ -236,7 +241,7 @@ func (q *requests) message(tag wire.Tag, payload []byte) error {
 	})
 }
 
-func (q *requests) stored(index int32) error {
+func (q *requests) stored(index int32, m stream.Stored) error {
 	if q.finished {
 		q.say(report.TransferError, "ERROR: Skipping sender remove of a file that the receiver confirmed too late")
 		return nil
@@ -248,5 +253,6 @@ func (q *requests) stored(index int32) error {
 	case q.o.DryRun || pos == stream.Self || seg.Entries[pos].IsDir():
 		return exit.Errorf(exit.Protocol, "the receiver confirmed index %d, which is not a file that it could have stored", index)
 	}
-	return q.toFS.Stored(stream.Ref{Seg: seg.Seq, Pos: pos})
+	m.Ref = stream.Ref{Seg: seg.Seq, Pos: pos}
+	return q.toFS.StoredAs(m)
 }

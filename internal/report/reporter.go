@@ -85,7 +85,7 @@ func (r *Reporter) Wants() bool {
 	return len(r.screen) > 0 || len(r.log) > 0 || r.meter.instant || r.tellsOldClient() && r.o.Info.Name > 0
 }
 
-func (r *Reporter) sends() bool { return r.c.Sending || r.c.Local }
+func (r *Reporter) sends() bool { return r.c.Sending || r.c.Local && !r.c.Server }
 
 // tellsOldClient reports whether this end must put items into words for its peer.
 func (r *Reporter) tellsOldClient() bool { return r.c.Server && !r.c.Itemized && !r.sends() }

@@ -70,7 +70,8 @@ func (p *printer) itemOf(t *target, change entry.Change, extra string) report.It
 // item reports a change that brings no data.
 func (p *printer) item(t *target, change entry.Change, extra string) {
 	it := p.itemOf(t, change, extra)
-	if p.wants {
+	// With an old peer rsync has no echo to wait for, and prints these at once.
+	if p.wants && (p.env.Session.Items || change&entry.IsTransfer != 0) {
 		p.inOrder(func() { p.rep.Item(it) })
 	} else {
 		p.now(func(r *report.Reporter) { r.Item(it) })
