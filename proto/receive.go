@@ -44,7 +44,7 @@ type receiver struct {
 
 func (s *session) receive() error {
 	v := &receiver{session: s, finished: make(chan struct{}), tokens: token.NewDecoder(s.r, s.terms.tokens)}
-	v.ledger.init()
+	v.init()
 	format := s.listFormat()
 	format.Unconvertible = func(what, name string, err error) {
 		v.trouble |= entry.TroubleIO

@@ -100,6 +100,9 @@ func (s *session) spawn(work func() error) {
 func (s *session) converse() error {
 	ready := new(control.Ready)
 	if err := s.open(ready); err != nil {
+		if isWriteError(err) {
+			s.spawn(s.readLastWords)
+		}
 		return err
 	}
 	ready.Session = s.terms.Session
@@ -114,6 +117,14 @@ func (s *session) converse() error {
 		return s.send()
 	}
 	return s.receive()
+}
+
+// readLastWords handles the messages of a peer that no longer listens, up to the end of its output.
+func (s *session) readLastWords() error {
+	for s.r.Err() == nil {
+		s.r.Skip(1 << 20)
+	}
+	return s.r.Err()
 }
 
 // open does all that comes before the file list.

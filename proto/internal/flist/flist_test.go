@@ -305,7 +305,7 @@ func FuzzReceiver(f *testing.F) {
 		format.Relative = relative
 		_, entries, _, _ := receive(list, format)
 		for path, e := range entries {
-			if path != "." && !(entry.ValidPath(path) && entry.ValidName(e.Name)) || e.Kind() > entry.Special || e.Size < 0 {
+			if path != "." && (!entry.ValidPath(path) || !entry.ValidName(e.Name)) || e.Kind() > entry.Special || e.Size < 0 {
 				t.Errorf("accepted %q: %+v", path, e)
 			}
 		}
