@@ -219,6 +219,9 @@ func (s *session) chooseCompression(c *choice) error {
 	}
 	t := &s.terms
 	t.tokens.Level, t.tokens.Method = method.Level(s.o.CompressLevel, s.o.CompressLevelSet)
+	if s.storeOnly {
+		leastCompression(&t.tokens)
+	}
 	t.NeedsBasis = t.tokens.Method == token.Zlib
 	s.debugChoice(c, fmt.Sprintf("%s (level %d)", t.tokens.Method, t.tokens.Level))
 	return nil

@@ -22,6 +22,9 @@ const (
 
 // exchangeArguments settles the server's options, where its command line has not.
 func (s *session) exchangeArguments() error {
+	if s.Daemon != nil {
+		return nil // the dialogue has done it
+	}
 	if s.Command == nil && (!s.o.Server || !s.o.SecludedArgs) {
 		if err := s.openCharset(); err != nil || s.Secluded == nil {
 			return err

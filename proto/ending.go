@@ -113,7 +113,7 @@ func (s *session) farewell(code exit.Code, lines []string) (told bool) {
 	within(grace, func() {
 		ok := s.w.Farewell()
 		if sent <- ok; ok && s.Peer != nil {
-			s.in.Discard() // closing a socket with bytes unread would reset it, and lose ours
+			s.hangUp()
 		}
 	})
 	return len(sent) > 0 && <-sent && s.terms.FramedErrors

@@ -29,6 +29,9 @@ func (s *session) side() string {
 }
 
 func (s *session) exchangeVersions() (int, error) {
+	if s.Daemon != nil {
+		return s.greeted, nil
+	}
 	ours := s.o.Protocol
 	var draft, sub int
 	if _, err := fmt.Sscanf(s.o.Rsh, "%d.%d", &draft, &sub); s.o.Server && err == nil && sub != 0 && draft != 0 && draft <= ours {

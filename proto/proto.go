@@ -16,6 +16,9 @@ import (
 // Main runs the protocol child. It does not return.
 func Main() {
 	child, setup := control.Join[control.ProtoSetup]()
+	if setup.Daemon != nil {
+		child.Exit(runDaemon(child, setup))
+	}
 	child.Exit(run(realMonitor{child}, setup))
 }
 

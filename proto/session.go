@@ -29,6 +29,10 @@ type session struct {
 	batch   *batchFile         // nil unless one is written
 	watch   watchdog
 
+	// What a daemon's dialogue has settled.
+	greeted   int  // the version
+	storeOnly bool // the module's files are not worth compressing
+
 	fromFS *stream.Reader
 	toFS   *stream.Writer
 
@@ -46,13 +50,21 @@ type session struct {
 
 // run holds a session to its end.
 func run(mon monitor, setup *control.ProtoSetup) *control.Result {
-	s := &session{ProtoSetup: setup, o: &setup.Options, mon: mon, outcome: make(chan error, 8)}
-	s.nameSelf()
-	if err := s.connect(); err != nil {
-		return control.Failure(s.o.Program, exit.Errorf(exit.IPC, "taking over the connection: %w", err))
+	s, err := newSession(mon, setup)
+	if err != nil {
+		return control.Failure(setup.Options.Program, err)
 	}
 	go func() { s.outcome <- s.converse() }()
 	return s.await()
+}
+
+func newSession(mon monitor, setup *control.ProtoSetup) (*session, error) {
+	s := &session{ProtoSetup: setup, o: &setup.Options, mon: mon, outcome: make(chan error, 8)}
+	s.nameSelf()
+	if err := s.connect(); err != nil {
+		return nil, exit.Errorf(exit.IPC, "taking over the connection: %w", err)
+	}
+	return s, nil
 }
 
 func (s *session) nameSelf() {

@@ -181,7 +181,7 @@ func (s *Session) failWith(code exit.Code, lines []string, stopDest bool) {
 func (s *Session) stop(destToo bool) {
 	stop := &control.Stop{Code: s.end.Failure}
 	if s.end.Failure != exit.OK {
-		stop.Lines = append(slices.Clone(s.end.Lines), s.end.Failure.Line(s.Options.Program, s.Role()))
+		stop.Lines = s.end.Lines
 	}
 	for _, m := range s.members {
 		if !m.ended && !m.told && (destToo || m.role != destRole) {
