@@ -122,7 +122,7 @@ func (c *client) run() (*session.Ending, error) {
 	case c.Local:
 		return c.over(localServer(o, c.plan), control.ProtoSetup{})
 	case c.plan.Remote().Kind == options.DaemonEndpoint:
-		return nil, exit.Errorf(exit.Unsupported, "rsync daemons are not supported yet")
+		return c.overDaemon()
 	}
 	argv, secluded, err := options.ShellCommand(o, c.plan, os.Getenv)
 	if err != nil {
