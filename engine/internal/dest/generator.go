@@ -235,6 +235,10 @@ func (g *generator) walk(f *folder) {
 		g.skipLinks(f)
 	}
 	g.emit()
+	if g.Session.Replay && g.Session.Incremental && len(f.entries) > 0 {
+		// The reader of a batch skips a recorded file only once it knows that the walk has passed it.
+		g.check(g.Out.Request(&stream.Request{Ref: stream.Ref{Seg: f.seq, Pos: int32(len(f.entries) - 1)}, FD: -1}))
+	}
 	g.sinceTasks += len(f.entries) + 1
 	f.fuzzy = nil
 	g.mu.Lock()

@@ -4,6 +4,7 @@ package output
 
 import (
 	"bufio"
+	"cmp"
 	"fmt"
 	"io"
 	"os"
@@ -53,14 +54,14 @@ func LogOnly(o *options.Options, log Logger) *Output {
 	return &Output{Broken: make(chan struct{}), o: o, log: log}
 }
 
-func utf8Locale() bool {
-	for _, name := range [...]string{"LC_ALL", "LC_CTYPE", "LANG"} {
-		if value := strings.ToLower(os.Getenv(name)); value != "" {
-			return strings.Contains(value, "utf-8") || strings.Contains(value, "utf8")
-		}
-	}
-	return false
+// Charset returns the character set that the locale names, or nothing if it names none.
+func Charset() string {
+	_, charset, _ := strings.Cut(cmp.Or(os.Getenv("LC_ALL"), os.Getenv("LC_CTYPE"), os.Getenv("LANG")), ".")
+	charset, _, _ = strings.Cut(charset, "@")
+	return charset
 }
+
+func utf8Locale() bool { return strings.EqualFold(strings.ReplaceAll(Charset(), "-", ""), "utf8") }
 
 // SetLog makes log the log from now on.
 func (out *Output) SetLog(log Logger) {

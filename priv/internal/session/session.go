@@ -94,6 +94,7 @@ func (s *Session) RunWire(conn Conn, setup control.ProtoSetup) *Ending {
 		defer ends.Close()
 		spec := s.Layers.Protocol()
 		setup.Setting = s.setting(spec, ends, s.Sending)
+		setup.Charset = output.Charset()
 		setup.In, setup.Out, setup.Batch = spec.Pass(conn.In), spec.Pass(conn.Out), spec.Pass(conn.Batch)
 		if setup.Rules = s.Rules; !s.Sending {
 			setup.Names = s.List
