@@ -1,0 +1,246 @@
+package tests
+
+import (
+	"bufio"
+	"bytes"
+	"crypto/md5"
+	"encoding/binary"
+	"io"
+	"os"
+	"runtime"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/tests/internal/harness"
+)
+
+// A rogue is a peer that speaks just enough of protocol 30 to lie in it. Its
+// script runs in a goroutine, which ends when gorsync closes the connection.
+type rogue struct {
+	root   string // of the test's tree
+	server bool
+	in     *bufio.Reader
+	out    *os.File
+	heard  bytes.Buffer // all that gorsync has sent
+
+	framed   bool
+	left     int // in the frame being read
+	previous int32
+}
+
+// A rogueRun is one meeting of gorsync with a rogue.
+type rogueRun struct {
+	rogueSends, rogueServes bool
+	incremental             bool
+	options                 string // for gorsync, in either role
+	request                 string // what a pulling gorsync asks for
+	fileBlocks              int    // a limit on the size of files, if not 0
+}
+
+// rogueMemory caps each process's data, in KiB.
+const rogueMemory = 400 << 10
+
+// meet runs gorsync on src/ or dst/ against script. The rogue never hangs up
+// unless the script says so: gorsync must find the fault by itself.
+func (c rogueRun) meet(t *testing.T, w *tree, script func(*rogue)) (harness.Result, *rogue) {
+	t.Helper()
+	harness.NeedGorsync(t)
+	w.Special("wire/in", unix.S_IFIFO, 0, 0)
+	w.Special("wire/out", unix.S_IFIFO, 0, 0)
+	w.File("wire/shell", "cat wire/in &\nexec cat >wire/out\n")
+	args, letters := append([]string{harness.Tested().Path}, strings.Fields("-rlt "+c.options)...), "-e."
+	if c.incremental {
+		letters += "i"
+	}
+	switch {
+	case c.rogueServes && c.rogueSends:
+		args = append(args, "-e", "sh wire/shell", "host:"+c.request, "dst/")
+	case c.rogueServes:
+		args = append(args, "-e", "sh wire/shell", "src/", "host:x")
+	case c.rogueSends:
+		args = append(slices.Insert(args, 1, "--server"), letters, ".", "dst/")
+	default:
+		args = append(slices.Insert(args, 1, "--server", "--sender"), letters, ".", "src/")
+	}
+	if !c.rogueServes {
+		args = append([]string{"sh", "-c", `exec "$@" <wire/in >wire/out`, "sh"}, args...)
+	}
+	if c.fileBlocks > 0 {
+		args = harness.Limited("f", c.fileBlocks, args)
+	}
+	p, ended := &rogue{root: w.Root, server: c.rogueServes, previous: -1}, make(chan struct{})
+	go func() {
+		defer close(ended)
+		out, errOut := os.OpenFile(w.Path("wire/in"), os.O_WRONLY, 0)
+		in, errIn := os.Open(w.Path("wire/out"))
+		if errOut != nil || errIn != nil {
+			return // gorsync then times out
+		}
+		defer in.Close()
+		defer out.Close()
+		p.in, p.out = bufio.NewReader(io.TeeReader(in, &p.heard)), out
+		p.greet(c)
+		script(p)
+		_, _ = io.Copy(io.Discard, p.in)
+	}()
+	r := w.Run(harness.Cmd{Args: harness.Limited("d", rogueMemory, args)})
+	select {
+	case <-ended:
+	case <-time.After(30 * time.Second):
+		t.Fatalf("gorsync never met the peer:\n%v", r)
+	}
+	return r, p
+}
+
+func (p *rogue) greet(c rogueRun) {
+	p.send(le32(30))
+	p.int32()
+	if p.server && c.incremental {
+		p.send([]byte{1}, le32(1))
+	} else if p.server {
+		p.send([]byte{0}, le32(1))
+	} else {
+		p.read(1 + 4) // its flags and seed
+	}
+	p.framed = true
+	for n := int32(1); p.server && c.rogueSends && n != 0; p.read(int(n)) {
+		n = p.int32() // a filter rule
+	}
+}
+
+func (p *rogue) hangUp() { p.out.Close() }
+
+func (p *rogue) send(parts ...[]byte) {
+	if data := slices.Concat(parts...); p.framed {
+		p.frame(0, data)
+	} else {
+		_, _ = p.out.Write(data) // gorsync may have gone
+	}
+}
+
+func (p *rogue) frame(tag byte, data []byte) {
+	_, _ = p.out.Write(append(le32(int32(7+tag)<<24|int32(len(data))), data...)) // gorsync may have gone
+}
+
+func (p *rogue) raw(n int) []byte {
+	b := make([]byte, n)
+	if _, err := io.ReadFull(p.in, b); err != nil {
+		runtime.Goexit()
+	}
+	return b
+}
+
+func (p *rogue) read(n int) (b []byte) {
+	for p.framed && len(b) < n {
+		if p.left == 0 {
+			head := binary.LittleEndian.Uint32(p.raw(4))
+			if p.left = int(head & 0xFFFFFF); head>>24 != 7 {
+				p.raw(p.left)
+				p.left = 0
+			}
+		}
+		part := min(p.left, n-len(b))
+		b, p.left = append(b, p.raw(part)...), p.left-part
+	}
+	return append(b, p.raw(n-len(b))...)
+}
+
+func (p *rogue) int32() int32 { return int32(binary.LittleEndian.Uint32(p.read(4))) }
+
+// index reads an index of a request, or -1.
+func (p *rogue) index() int32 {
+	switch first := p.read(1)[0]; first {
+	case 0:
+		return -1
+	case 0xFE:
+		if b := p.read(2); b[0] < 0x80 {
+			p.previous += int32(b[0])<<8 | int32(b[1])
+		} else {
+			p.previous = int32(binary.LittleEndian.Uint32(slices.Concat(b[1:], p.read(2), []byte{b[0] &^ 0x80})))
+		}
+	default:
+		p.previous += int32(first)
+	}
+	return p.previous
+}
+
+func le32(values ...int32) (b []byte) {
+	for _, v := range values {
+		b = binary.LittleEndian.AppendUint32(b, uint32(v))
+	}
+	return b
+}
+
+// These write each number in its longest form, which needs no memory of earlier ones.
+
+func wireVarint(v int32) []byte { return append([]byte{0xF0}, le32(v)...) }
+
+func wireSize(v int64) []byte { return binary.LittleEndian.AppendUint64([]byte{0xFC}, uint64(v)) }
+
+func wireIndex(v int32) []byte {
+	if v < 0 {
+		return append([]byte{0xFF}, wireIndex(-v)...)
+	}
+	return []byte{0xFE, byte(v>>24) | 0x80, byte(v), byte(v >> 8), byte(v >> 16)}
+}
+
+const rogueContent = "from the rogue\n"
+
+func wireEntry(name string, mode int32, size int64) []byte {
+	const longName, sameTime = 0x40, 0x80
+	return slices.Concat([]byte{longName | sameTime}, wireVarint(int32(len(name))), []byte(name), wireSize(size), le32(mode))
+}
+
+func wireFile(name string) []byte {
+	return wireEntry(name, unix.S_IFREG|0o644, int64(len(rogueContent)))
+}
+func wireDir(name string) []byte { return wireEntry(name, unix.S_IFDIR|0o755, 0) }
+
+func wireLink(name, target string) []byte {
+	return slices.Concat(wireEntry(name, unix.S_IFLNK|0o777, 0), wireVarint(int32(len(target))), []byte(target))
+}
+
+// wireList ends a list of entries.
+func wireList(entries ...[]byte) []byte { return append(slices.Concat(entries...), 0) }
+
+// wireItem starts a request for a file's data, or the answer to one.
+func wireItem(index int32) []byte { return append(wireIndex(index), 0, 0x80) }
+
+// wireData is the honest rest of an answer, after its head.
+func wireData() []byte {
+	sum := md5.Sum([]byte(rogueContent))
+	return slices.Concat(le32(int32(len(rogueContent))), []byte(rogueContent), le32(0), sum[:])
+}
+
+// answer plays a sender to the end of the session. Reply, if not nil, words the answers.
+func (p *rogue) answer(reply func(index int32, head []byte) []byte) {
+	for done := 0; done < 3; {
+		index := p.index()
+		if index == -1 {
+			done++
+			p.send([]byte{0})
+			continue
+		}
+		flags := p.read(2)
+		if flags[1]&0x80 == 0 {
+			p.send(wireIndex(index), flags)
+			continue
+		}
+		head := p.read(16)
+		p.read(int(binary.LittleEndian.Uint32(head) * (4 + binary.LittleEndian.Uint32(head[8:]))))
+		if reply == nil {
+			p.send(wireIndex(index), flags, head, wireData())
+		} else {
+			p.send(reply(index, head))
+		}
+	}
+	if p.server {
+		p.send(make([]byte, 5*3)) // statistics
+	}
+	p.index()
+	p.hangUp()
+}
