@@ -13,6 +13,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
 	"gorsync/priv/internal/child"
+	"gorsync/priv/internal/daemon"
 	"gorsync/priv/internal/forced"
 	"gorsync/priv/internal/output"
 	"gorsync/priv/internal/selfcheck"
@@ -24,6 +25,11 @@ func Main(args []string) int {
 	runtime.LockOSThread()
 	if len(args) == 1 && args[0] == selfcheck.ChildName {
 		selfcheck.Child()
+	}
+	if len(args) == 1 {
+		if code, is := daemon.Helper(args[0]); is {
+			return int(code)
+		}
 	}
 	program, words := "gorsync", []string(nil)
 	if len(args) > 0 {
@@ -43,6 +49,8 @@ func Main(args []string) int {
 			return int(exit.MessageIO)
 		}
 		return 0
+	case o.Daemon && !o.SandboxCheck:
+		return int(daemon.Run(o))
 	case o.Restrict.Enabled && !o.SandboxCheck:
 		return int(forced.Run(o))
 	case o.SandboxCheck || o.SandboxExplain:

@@ -13,6 +13,9 @@ var Release = "0.1.0"
 // rsyncRelease is the release of rsync that gorsync matches.
 const rsyncRelease = "3.5.0"
 
+// RsyncVersion is that release, for a daemon's first log line.
+const RsyncVersion = rsyncRelease
+
 // hasSIMD says whether this build has vector code for the rolling sum.
 const hasSIMD = runtime.GOARCH == "amd64"
 

@@ -58,7 +58,7 @@ func (p *printer) itemOf(t *target, change entry.Change, extra string) report.It
 	if it.Path = t.folder.shown(); t.pos != stream.Self {
 		it.Path = entry.Join(t.folder.path, t.e.Name)
 	}
-	if p.env.Direct {
+	if it.Prefix = p.env.Policy.Subdir; p.env.Direct {
 		it.Prefix = p.env.PrefixOf(it.Path)
 		if t.folder.rooted || t.e.Flags&entry.Rooted != 0 {
 			it.Path = "/" + it.Path

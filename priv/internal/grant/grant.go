@@ -117,15 +117,20 @@ func (g *Grant) add(dir *resolve.Dir, rights sandbox.Rights, purpose string) (*r
 
 // shown returns what messages put in front of a name in the directory abs.
 func (j *Job) shown(abs string) string {
-	if abs = strings.TrimSuffix(abs, "/") + "/"; j.Daemon {
+	if abs = strings.TrimSuffix(abs, "/") + "/"; j.Daemon && !j.chrooted() {
 		return abs[1:]
 	}
 	return abs
 }
 
+// chrooted reports whether a daemon's messages give paths with a leading slash, as rsync's do from inside a chroot.
+func (j *Job) chrooted() bool { return j.Space.Cwd.Jail != nil && j.Space.Cwd.Jail.Chrooted }
+
 // display returns the path that messages give for p, a path of the command line.
 func (j *Job) display(p string) string {
 	switch {
+	case j.Daemon && j.chrooted():
+		return "/" + strings.TrimLeft(p, "/")
 	case j.Daemon:
 		return strings.TrimLeft(p, "/")
 	case path.IsAbs(p):

@@ -24,6 +24,9 @@ type Names interface {
 // System is this machine's Names. It reads the local files, and asks getent about
 // what they lack, since a static program cannot load the LDAP or SSSD modules.
 type System struct {
+	// Read, if set, reads the local files in place of the real ones.
+	Read func(path string) ([]byte, error)
+
 	mu     sync.Mutex
 	tables [2][][]string
 	asks   int
@@ -42,7 +45,11 @@ func database(group bool) (index int, name string) {
 func (s *System) table(group bool) [][]string {
 	i, name := database(group)
 	if s.tables[i] == nil {
-		data, _ := os.ReadFile("/etc/" + name) // getent is the fall-back for this too
+		read := s.Read
+		if read == nil {
+			read = os.ReadFile
+		}
+		data, _ := read("/etc/" + name) // getent is the fall-back for this too
 		s.tables[i] = append([][]string{}, records(string(data))...)
 	}
 	return s.tables[i]
@@ -77,11 +84,11 @@ func (s *System) find(group bool, field int, key string) []string {
 	return nil
 }
 
-func getent(database, key string) string {
+func getent(words ...string) string {
 	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
 	defer cancel()
 	for _, program := range [...]string{"/usr/bin/getent", "/bin/getent", "getent"} {
-		if out, err := exec.CommandContext(ctx, program, "--", database, key).Output(); out != nil || err == nil {
+		if out, err := exec.CommandContext(ctx, program, append([]string{"--"}, words...)...).Output(); out != nil || err == nil {
 			return string(out)
 		} else if _, ran := err.(*exec.ExitError); ran {
 			break
@@ -109,6 +116,23 @@ func (s *System) ID(group bool, name string) (uint32, bool) {
 		return number(record[2])
 	}
 	return 0, false
+}
+
+// Local is ID for a name that only the local files may know. It starts no process.
+func (s *System) Local(group bool, name string) (uint32, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, record := range s.table(group) {
+		if record[0] == name {
+			return number(record[2])
+		}
+	}
+	return 0, false
+}
+
+// InNetgroup reports whether host is a member of the netgroup.
+func InNetgroup(group, host string) bool {
+	return strings.HasSuffix(strings.TrimSpace(getent("netgroup", group, host, "*", "*")), "= 1")
 }
 
 // Lookup is ID for text that may be a number already.

@@ -33,6 +33,8 @@ type Jail struct {
 	Virtual bool
 	// Chrooted makes Top the "/" of symlinks too, with ".." stopping there.
 	Chrooted bool
+	// Leaky lets symlinks lead out after all, for a daemon's "insecure links".
+	Leaky bool
 	// Trees, if not nil, are the only parts of Top that a walk may enter.
 	Trees []Tree
 }
@@ -92,8 +94,9 @@ func (d *Dir) Jailed(j Jail) *Dir {
 // Abs returns d's path as the peer may know it.
 func (d *Dir) Abs() string {
 	if d.Jail != nil && d.Jail.Virtual {
-		rest, _ := Below(d.Jail.Top.Path, d.Path)
-		return "/" + rest
+		if rest, inside := Below(d.Jail.Top.Path, d.Path); inside {
+			return "/" + rest
+		}
 	}
 	return d.Path
 }
@@ -217,6 +220,11 @@ func (w *walk) restart(p string) (string, error) {
 	if jail == nil {
 		return strings.TrimLeft(p, "/"), w.move(Root())
 	}
+	if jail.Leaky {
+		root, err := Root()
+		root.Jail = jail
+		return strings.TrimLeft(p, "/"), w.move(root, err)
+	}
 	if !jail.Chrooted {
 		var inside bool
 		if p, inside = Below(jail.Top.Path, p); !inside {
@@ -228,9 +236,9 @@ func (w *walk) restart(p string) (string, error) {
 
 func (w *walk) up() error {
 	jail, above := w.at.Jail, path.Dir(w.at.Path)
-	if jail == nil {
+	if jail == nil || jail.Leaky {
 		fd, err := unix.Openat(w.at.FD, "..", unix.O_PATH|unix.O_CLOEXEC, 0)
-		return w.move(&Dir{FD: fd, Path: above}, err)
+		return w.move(&Dir{FD: fd, Path: above, Jail: jail}, err)
 	}
 	// The directory may have been moved since, so come down again from the top.
 	rest, inside := Below(jail.Top.Path, above)

@@ -6,6 +6,7 @@ package session
 import (
 	"math"
 	"os"
+	"path"
 
 	"golang.org/x/sys/unix"
 
@@ -273,6 +274,11 @@ func (s *Session) startFS(g *grant.Grant, ends stream.Ends, setup control.FSSetu
 	spec := g.Spec()
 	setup.Setting, setup.Roots = s.setting(spec, ends, setup.From != nil), g.Roots(spec)
 	setup.Session, setup.Direct, setup.Rules, setup.Policy, setup.Umask = *s.agreed, s.Direct, s.Rules, s.Policy, umask()
+	if s.Daemon && setup.To != nil && len(setup.Roots) > 0 {
+		if setup.Policy.Subdir = setup.Roots[0].Abs[1:]; setup.To.Absent {
+			setup.Policy.Subdir = path.Clean("/" + s.Dest)[1:]
+		}
+	}
 	m := &member{role: destRole, grant: g}
 	if setup.From != nil {
 		m.role = sourceRole

@@ -1,0 +1,89 @@
+package daemon
+
+import (
+	"fmt"
+
+	"gorsync/internal/control"
+	"gorsync/internal/exit"
+	"gorsync/internal/options"
+	"gorsync/internal/report"
+	"gorsync/priv/internal/daemonconf"
+	"gorsync/priv/internal/explain"
+	"gorsync/priv/internal/grant"
+	"gorsync/priv/internal/output"
+	"gorsync/priv/internal/session"
+)
+
+// explainModules is --sandbox-explain: what an archive copy of each whole module is granted. It runs no hook and opens no log.
+func explainModules(o *options.Options, out *output.Output) exit.Code {
+	config := load(o)
+	if !config.Usable() {
+		return check(o, out)
+	}
+	s, err := session.New(o, out)
+	if err != nil {
+		return out.Fail(err, "server")
+	}
+	page := explain.Page{Out: out, Layers: s.Layers}
+	page.Kernel(s.Layers.Mounts(s.Space.Cwd.FD))
+	page.Process("listener", "accepts connections, reads none of them, and starts a monitor for each")
+	page.Monitor("reads the configuration and the secrets, checks hosts and passwords, and writes the log")
+	page.Protocol("the connection")
+	code := exit.OK
+	for _, m := range config.Modules {
+		if err := explainModule(o, config, m, page); err != nil {
+			out.Line(report.Error, fmt.Sprintf("%s: [%s] cannot be served: %v", o.Program, m.Name, err))
+			code = exit.Usage
+		}
+	}
+	return code
+}
+
+func explainModule(o *options.Options, config *daemonconf.Config, m *daemonconf.Module, page explain.Page) (err error) {
+	c := newConnection(o)
+	c.config, c.module, c.log.discard = config, m, true
+	if c.files, err = openFiles(c.text(config.DaemonChroot)); err != nil {
+		return err
+	}
+	copying, err := session.Rebuild(o.Program, []options.Setting{{Name: "server"}, {Name: "archive"}}, nil, nil)
+	if err != nil {
+		return err
+	}
+	copying.SandboxWithout, copying.FakeSuper = o.SandboxWithout, m.FakeSuper
+	if c.s, err = session.New(copying, nil); err != nil {
+		return err
+	}
+	c.s.Policy.Restricted = true
+	if c.s.User, err = c.moduleUser(); err != nil {
+		return err
+	}
+	for _, step := range []func() error{m.Unreadable, c.planTree, c.openTree} {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	rules, _ := daemonconf.UserRules(c.text(m.AuthUsers)) // a bad rule denies
+	writable := !m.ReadOnly
+	for _, r := range rules {
+		writable = writable || r.Access == daemonconf.ReadWrite
+	}
+	return c.s.AsUser(func() (err error) {
+		var d *grant.Description
+		if !m.WriteOnly {
+			if d, err = c.s.DescribeSource([]string{"."}, false); err != nil {
+				return err
+			}
+			page.Files(fmt.Sprintf("a pull from [%s]", m.Name), d)
+		}
+		if writable {
+			if d, err = c.s.DescribeDest(".", &control.Top{Dot: true}); err != nil {
+				return err
+			}
+			page.Files(fmt.Sprintf("a push to [%s]", m.Name), d)
+		}
+		if m.HasHooks() {
+			page.Process(hooksName, fmt.Sprintf("runs the commands of [%s] as the daemon's user, and is not confined", m.Name))
+		}
+		return nil
+	})
+}

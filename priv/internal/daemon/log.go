@@ -1,0 +1,118 @@
+package daemon
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/exit"
+	"gorsync/internal/ipc"
+	"gorsync/internal/options"
+	"gorsync/internal/report"
+	"gorsync/priv/internal/daemonconf"
+	"gorsync/priv/internal/output"
+)
+
+// syslogVariable names the socket of the syslog daemon, where that is not /dev/log.
+const syslogVariable = "GORSYNC_SYSLOG_SOCKET"
+
+// A logger writes to a log file or to syslog. It is safe for concurrent use.
+type logger struct {
+	mu       sync.Mutex
+	name     string // of the file
+	file     *os.File
+	facility daemonconf.Facility
+	tag      string
+	syslog   *os.File
+	discard  bool
+}
+
+// open makes the log that m asks for the one in use.
+func (l *logger) open(o *options.Options, m *daemonconf.Module, files *files, vars daemonconf.Vars) {
+	name := cmp.Or(o.LogFile, m.LogFile.Expand(vars))
+	l.mu.Lock()
+	l.facility, l.tag = m.SyslogFacility, m.SyslogTag.Expand(vars)
+	var err error
+	if name != l.name {
+		if l.file != nil {
+			l.file.Close()
+		}
+		if l.name, l.file = name, nil; name != "" {
+			l.file, err = files.open(name, unix.O_WRONLY|unix.O_APPEND|unix.O_CREAT, 0o644)
+		}
+	}
+	l.mu.Unlock()
+	if err != nil {
+		l.Log(report.Error, fmt.Sprintf("%s: [Receiver] failed to open log-file %s: %s", o.Program, name, reason(err)))
+		l.printf(`Ignoring "log file" setting.`)
+	}
+}
+
+// Log implements output.Logger.
+func (l *logger) Log(kind report.Kind, text string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.discard {
+		return
+	}
+	if l.file != nil {
+		output.FileLog{File: l.file, PID: os.Getpid()}.Log(kind, text)
+		return
+	}
+	const warning, info = 4, 6
+	priority := info
+	if kind == report.Warning || kind == report.Error || kind == report.TransferError {
+		priority = warning
+	}
+	line := fmt.Appendf(nil, "<%d>%s ", int(l.facility)|priority, time.Now().Format(time.Stamp))
+	line = report.EscapeLog(line, fmt.Sprintf("%s[%d]: %s", l.tag, os.Getpid(), text))
+	for range 2 { // the syslog daemon may have restarted
+		if l.syslog == nil {
+			l.syslog = dialSyslog()
+		}
+		if l.syslog == nil {
+			return // as with the C library, there is nowhere to say so
+		}
+		if _, err := l.syslog.Write(append(line, '\n')); err == nil {
+			return
+		}
+		l.syslog.Close()
+		l.syslog = nil
+	}
+}
+
+func dialSyslog() *os.File {
+	name := cmp.Or(os.Getenv(syslogVariable), "/dev/log")
+	for _, kind := range [...]int{unix.SOCK_DGRAM, unix.SOCK_STREAM} {
+		fd, err := unix.Socket(unix.AF_UNIX, kind|unix.SOCK_CLOEXEC, 0)
+		if err == nil && unix.Connect(fd, &unix.SockaddrUnix{Name: name}) == nil {
+			return os.NewFile(uintptr(fd), name)
+		}
+		ipc.CloseAll(fd)
+	}
+	return nil
+}
+
+func (l *logger) printf(format string, args ...any) { l.Log(report.Log, fmt.Sprintf(format, args...)) }
+
+func (l *logger) errors(errs []error) {
+	for _, err := range errs {
+		l.printf("%s", exit.Reason(err))
+	}
+}
+
+// problems logs what is wrong with config.
+func (l *logger) problems(config *daemonconf.Config, warningsToo bool) {
+	for _, p := range config.Problems {
+		for _, line := range p.Logged {
+			l.printf("%s", line)
+		}
+		if p.Logged == nil && (warningsToo || p.Severity != daemonconf.Warning) {
+			l.printf("%s", p)
+		}
+	}
+}
