@@ -98,7 +98,8 @@ func (r *Restrict) addRefusals(list string) error {
 		return usagef("--refuse names no option")
 	}
 	for _, word := range words {
-		name := strings.TrimLeft(word, "-")
+		name, accepts := strings.CutPrefix(word, "!")
+		name = strings.TrimLeft(name, "-")
 		opt, ok := Lookup(name)
 		if !ok && len(name) == 1 {
 			opt, ok = LookupLetter(name[0], false)
@@ -107,6 +108,9 @@ func (r *Restrict) addRefusals(list string) error {
 			name = opt.Name
 		} else if !strings.ContainsAny(name, "*?[") {
 			return usagef("--refuse: %s: unknown option", word)
+		}
+		if accepts {
+			name = "!" + name
 		}
 		r.Refuse = append(r.Refuse, name)
 	}
