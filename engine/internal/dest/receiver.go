@@ -9,6 +9,7 @@ import (
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/checksum"
 	"gorsync/internal/entry"
+	"gorsync/internal/exit"
 	"gorsync/internal/report"
 	"gorsync/internal/stream"
 )
@@ -213,7 +214,7 @@ func (r *receiver) begin(m *stream.Begin) error {
 		}
 		j.head, j.appending = m.Head, r.o.Append && !j.redo && m.Head.Count > 0
 	case m.Head != j.head:
-		return stream.Violation("the answer for %q describes another basis than the request", j.path())
+		return exit.Errorf(exit.Protocol, "the answer for %q describes another basis than the request", j.path())
 	}
 	r.job, r.started, r.held, r.literal, r.matched = j, false, whole{job: j, src: tree.NoFile}, 0, 0
 	return nil
