@@ -1,9 +1,13 @@
 package sandbox
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"os"
+	"slices"
+	"strconv"
+	"strings"
 
 	"golang.org/x/sys/unix"
 )
@@ -12,12 +16,17 @@ import (
 // submounts included. In the copy ".." stops at the top, device nodes do not
 // open and nothing executes. It needs CAP_SYS_ADMIN; where that is missing the
 // error wraps EPERM, or ENOSYS. Links and renames between a copy and any other
-// mount fail with EXDEV.
+// mount fail with EXDEV. A tree with an unbindable submount is refused, since
+// the kernel would leave that out of the copy.
 func Detach(dirfd int, readOnly bool) (int, error) {
 	const whole = unix.AT_EMPTY_PATH | unix.AT_RECURSIVE
 	fd, err := unix.OpenTree(dirfd, "", whole|unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC)
 	if err != nil {
 		return -1, fmt.Errorf("copying a mount: %w", err)
+	}
+	if point := unbindableIn(dirfd); point != "" {
+		_ = unix.Close(fd)
+		return -1, fmt.Errorf("copying a mount: %s is unbindable: %w", point, unix.EINVAL)
 	}
 	attr := unix.MountAttr{
 		Attr_set:    unix.MOUNT_ATTR_NODEV | unix.MOUNT_ATTR_NOEXEC,
@@ -31,6 +40,24 @@ func Detach(dirfd int, readOnly bool) (int, error) {
 		return -1, fmt.Errorf("restricting a copied mount: %w", err)
 	}
 	return fd, nil
+}
+
+// unbindableIn returns an unbindable mount point beneath dirfd, as far as /proc tells.
+func unbindableIn(dirfd int) string {
+	table, _ := os.ReadFile("/proc/self/mountinfo")
+	if !bytes.Contains(table, []byte(" unbindable ")) {
+		return ""
+	}
+	dir, _ := os.Readlink("/proc/self/fd/" + strconv.Itoa(dirfd))
+	dir = strings.NewReplacer(" ", `\040`, "\t", `\011`, "\n", `\012`, `\`, `\134`).Replace(strings.TrimSuffix(dir, "/") + "/")
+	for line := range strings.Lines(string(table)) {
+		const mountPoint, tags = 4, 6
+		head, _, _ := strings.Cut(line, " - ")
+		if f := strings.Split(head, " "); len(f) > tags && slices.Contains(f[tags:], "unbindable") && strings.HasPrefix(f[mountPoint], dir) {
+			return f[mountPoint]
+		}
+	}
+	return ""
 }
 
 // EmptyRoot returns a descriptor for a directory that is empty and stays so,

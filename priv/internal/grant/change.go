@@ -195,7 +195,12 @@ func (r *request) make(err error) error {
 	return err
 }
 
-func (r *request) mkdir() error { return unix.Mkdirat(r.at.parent.FD, r.at.name, r.Mode&0o777) }
+func (r *request) mkdir() error {
+	if _, named := r.at.root.names[r.Path]; r.at.root.names != nil && !named {
+		return errOutside // a temporary name is for a file
+	}
+	return unix.Mkdirat(r.at.parent.FD, r.at.name, r.Mode&0o777)
+}
 
 func (r *request) symlink() error { return r.make(unix.Symlinkat(r.Text, r.at.parent.FD, r.at.name)) }
 
@@ -254,7 +259,7 @@ func (r *request) publish() error {
 	if len(r.with) != 1 || unix.Fstat(r.with[0], &st) != nil || st.Nlink != 0 || entry.KindOf(st.Mode) != entry.Regular {
 		return denied("only a file without a name can be given one")
 	}
-	return unix.Linkat(unix.AT_FDCWD, procPath(r.with[0], ""), r.at.parent.FD, r.at.name, unix.AT_SYMLINK_FOLLOW)
+	return r.make(unix.Linkat(unix.AT_FDCWD, procPath(r.with[0], ""), r.at.parent.FD, r.at.name, unix.AT_SYMLINK_FOLLOW))
 }
 
 func (r *request) rename() error {
@@ -280,6 +285,9 @@ func (r *request) rename() error {
 }
 
 func (r *request) remove() error {
+	if r.Follow {
+		return denied("the monitor removes a symlink, never what it leads to")
+	}
 	if err := unix.Unlinkat(r.at.parent.FD, r.at.name, int(r.Flags&unix.AT_REMOVEDIR)); err != nil {
 		return err
 	}

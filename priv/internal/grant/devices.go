@@ -11,8 +11,8 @@ import (
 	"gorsync/internal/exit"
 )
 
-// Without a private mount, a child that could have a device made could open it
-// and read the disk. It gets a node that leads to no device instead, and works
+// Without a private mount and an empty root, a child could open a device that it
+// had made, and read the disk. It gets a node that leads to no device instead, and works
 // on that. The real number goes in once the child has gone.
 
 // nowhere is a device number that no driver has.
@@ -24,7 +24,7 @@ type placeholder struct {
 }
 
 func (r *request) makeDevice(mode uint32) error {
-	if r.mounts && r.at.inside && r.at.root.FD >= 0 && !r.Options.WriteDevices {
+	if r.mounts && r.at.inside && r.at.root.FD >= 0 && !r.Options.WriteDevices && r.Layers.Chroots() {
 		return unix.Mknodat(r.at.parent.FD, r.at.name, mode, int(r.Rdev))
 	}
 	if err := unix.Mknodat(r.at.parent.FD, r.at.name, mode, nowhere); err != nil {

@@ -189,9 +189,22 @@ func (r *request) openDir() error {
 	}
 	defer dir.Close()
 	if r.listable() == nil && r.at.root.names == nil {
-		r.out.FD, err = r.forChild(dir, true)
+		r.out.FD, err = r.view(dir)
 	}
 	return err
+}
+
+// view returns a read-only descriptor of dir. A child that has private mounts could
+// climb out of them by a plain one, which it gets only if an option leads outside anyway.
+func (r *request) view(dir *resolve.Dir) (int, error) {
+	private := r.mounts
+	fd, err := r.forChild(dir, true)
+	if err == nil && private && !r.mounts && (r.at.root.follow < followToDirs || r.at.root.purpose != "source") {
+		r.mounts = true
+		ipc.CloseAll(fd)
+		return -1, denied("no private mount can be made of this directory")
+	}
+	return fd, err
 }
 
 // listable refuses a directory that the operator named without its contents.
@@ -211,7 +224,7 @@ func (r *request) list() error {
 		return err
 	}
 	defer dir.Close()
-	view, err := r.forChild(dir, true)
+	view, err := r.view(dir)
 	if err != nil {
 		return err
 	}
@@ -251,9 +264,17 @@ func (r *request) open() (err error) {
 			return err
 		}
 	}
+	dir := r.at.parent.FD
+	if r.mounts && r.at.root.purpose != "source" && r.at.root.rights&^readRights == 0 {
+		// A destination can change the metadata of any file that it holds, unless the mount is read-only.
+		if dir, err = r.view(r.at.parent); err != nil {
+			return err
+		}
+		defer ipc.CloseAll(dir)
+	}
 	flags |= unix.O_NOFOLLOW | unix.O_NONBLOCK | unix.O_NOCTTY | unix.O_CLOEXEC
-	if r.out.FD, err = unix.Openat(r.at.parent.FD, r.at.name, flags|noATime(o.OpenNoatime), r.Mode&0o777); err == unix.EPERM {
-		r.out.FD, err = unix.Openat(r.at.parent.FD, r.at.name, flags, r.Mode&0o777)
+	if r.out.FD, err = unix.Openat(dir, r.at.name, flags|noATime(o.OpenNoatime), r.Mode&0o777); err == unix.EPERM {
+		r.out.FD, err = unix.Openat(dir, r.at.name, flags, r.Mode&0o777)
 	}
 	var st unix.Stat_t
 	if err == nil {
@@ -274,12 +295,16 @@ func noATime(wanted bool) int {
 }
 
 func (r *request) openable(st *unix.Stat_t) error {
+	devices := r.Options.WriteDevices
+	if r.at.root.purpose == "source" {
+		devices = r.Options.CopyDevices
+	}
 	switch kind := entry.KindOf(st.Mode); {
 	case kind == entry.Symlink:
 		return unix.ELOOP
 	case kind == entry.Directory:
 		return unix.EISDIR
-	case kind == entry.Regular, kind == entry.Device && (r.Options.CopyDevices || r.Options.WriteDevices):
+	case kind == entry.Regular, kind == entry.Device && devices:
 		return nil
 	}
 	return denied("no option asks for a device or special file to be opened")
