@@ -29,14 +29,16 @@ func (c *connection) arguments(m *control.ModuleArguments) (any, error) {
 	o, refusal := c.options(m, paths)
 	err = c.transferHooks(m, paths)
 	if m.Request != "" {
-		who := c.host
+		way, who := "to", c.host
+		if s.Sending {
+			way = "on"
+		}
 		if c.user != "" {
 			who = c.user + "@" + who
 		}
-		c.log.printf("rsync %s %s from %s (%s)", map[bool]string{true: "on", false: "to"}[s.Sending], m.Request, who, c.addr)
+		c.log.printf("rsync %s %s from %s (%s)", way, m.Request, who, c.addr)
 	}
 	if err = cmp.Or(refusal, err); err != nil {
-		c.hookOutput = c.hookOutput && refusal == nil
 		return nil, err
 	}
 	if err := c.permit(o); err != nil {
@@ -47,12 +49,9 @@ func (c *connection) arguments(m *control.ModuleArguments) (any, error) {
 	}
 	if !o.Sender && len(paths) == 1 {
 		paths[0] = c.shown(paths[0])
-		c.log.printf("receiving file list")
 		if err := c.checkDestination(o, paths[0]); err != nil {
 			return nil, err
 		}
-	} else if o.Sender {
-		c.log.printf("building file list")
 	}
 	*s.Options = *o
 	return s.Serve(paths)

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
-	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -45,8 +44,7 @@ type connection struct {
 	tree       *tree
 	hooks      *hooks
 
-	refused    bool // with an @ERROR line, and the log says why
-	hookOutput bool // the failure's lines are a hook's
+	refused bool // with an @ERROR line, and the log says why
 }
 
 func newConnection(o *options.Options) *connection {
@@ -104,14 +102,8 @@ func (c *connection) report(end *session.Ending, elapsed time.Duration) {
 		return
 	}
 	// A newline in a peer's text is escaped by the log, and must not start a line.
-	for _, text := range end.Lines {
-		lines := []string{text}
-		if c.hookOutput {
-			lines = strings.Split(text, "\n")
-		}
-		for _, line := range lines {
-			c.log.Log(report.Error, line)
-		}
+	for _, line := range end.Lines {
+		c.log.Log(report.Error, line)
 	}
 	if end.Failure != exit.OK {
 		c.log.Log(report.Error, end.Failure.Line(c.o.Program, c.s.Role()))

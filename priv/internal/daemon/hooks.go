@@ -17,6 +17,7 @@ import (
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
 	"gorsync/priv/internal/daemonconf"
+	"gorsync/priv/internal/session"
 )
 
 // hooks is the monitor's side of the process that runs a module's commands.
@@ -129,8 +130,7 @@ func (c *connection) transferHooks(m *control.ModuleArguments, paths []string) (
 	if output := strings.TrimRight(strings.ReplaceAll(result.Output, "\r", ""), "\n"); output != "" {
 		text += ":\n" + output
 	}
-	c.hookOutput = true
-	return exit.Baref(exit.Unsupported, "%s", text)
+	return &session.Failure{Code: exit.Unsupported, Lines: strings.Split(text, "\n")}
 }
 
 // A converter asks the "name converter" about users and groups. It implements ident.Names.

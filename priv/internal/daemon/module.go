@@ -16,8 +16,9 @@ import (
 
 // A tree is the module's directory, and how the client's names map onto it.
 type tree struct {
-	path, root string // root is the part of path before "/./"
-	chroot     bool
+	path        string
+	root, inner string // the parts of path before and after "/./"
+	chroot      bool
 	// bounded is set if there is something above the module for a symlink to reach.
 	bounded bool
 	munge   bool
@@ -53,7 +54,7 @@ func (c *connection) planTree() (err error) {
 		full = c.files.cwd.Abs() + "/" + full
 	}
 	root, inner, divided := strings.Cut(full, "/./")
-	t.path, t.root, t.chroot = path.Clean(full), path.Clean(root+"/"), m.UseChroot.Or(true)
+	t.path, t.root, t.inner, t.chroot = path.Clean(full), path.Clean(root+"/"), path.Clean("/"+inner), m.UseChroot.Or(true)
 	if m.UseChroot == options.Unset && !divided {
 		if err := mayChroot(); err != nil {
 			c.log.printf("%s", c.failure("chroot test failed", err))
@@ -62,7 +63,7 @@ func (c *connection) planTree() (err error) {
 		}
 	}
 	if t.bounded = t.path != "/"; t.chroot {
-		t.bounded = path.Clean("/"+inner) != "/"
+		t.bounded = t.inner != "/"
 	}
 	t.munge = m.MungeSymlinks.Or(!t.chroot || t.bounded)
 	c.tree, c.vars["RSYNC_MODULE_PATH"] = t, t.path
@@ -81,13 +82,16 @@ func (c *connection) openTree() error {
 	if m.InsecureLinks {
 		links = resolve.AnyLinks
 	}
+	from, rest := c.files.cwd, t.path
 	if t.chroot {
-		root, err := c.files.cwd.Dir(t.root, links)
-		if root.Close(); cmp.Or(err, mayChroot()) != nil {
-			return c.refuse(c.failure(`chroot("`+t.root+`") failed`, cmp.Or(err, mayChroot())), "chroot failed")
+		root, err := from.Dir(t.root, resolve.AnyLinks)
+		if err = cmp.Or(err, mayChroot()); err != nil {
+			return c.refuse(c.failure(`chroot("`+t.root+`") failed`, err), "chroot failed")
 		}
+		defer root.Close()
+		from, rest = root.Jailed(resolve.Jail{Chrooted: true}), t.inner
 	}
-	top, err := c.files.cwd.Dir(t.path, links)
+	top, err := from.Dir(rest, links)
 	if err != nil {
 		return c.refuse(c.failure("chdir "+t.path+" failed", err), "chdir failed")
 	}

@@ -56,6 +56,14 @@ func (e *Ending) Code() exit.Code {
 // ErrDone is what a Dialogue returns to end the session without a transfer and without a failure.
 var ErrDone = errors.New("nothing is left to do")
 
+// A Failure is an error of several lines. In any other error a newline is only text, and is escaped.
+type Failure struct {
+	Code  exit.Code
+	Lines []string
+}
+
+func (f *Failure) Error() string { return strings.Join(f.Lines, "\n") }
+
 // Signals returns the signals that the monitor acts on. Call it before starting anything that must be cleaned up.
 var Signals = sync.OnceValue(func() chan os.Signal {
 	c := make(chan os.Signal, 4)
@@ -160,7 +168,9 @@ func (s *Session) signalled(sig os.Signal) {
 
 // fail ends the run for a reason of the monitor's own, unless err is nil.
 func (s *Session) fail(err error) {
-	switch {
+	switch long, isLong := errors.AsType[*Failure](err); {
+	case isLong:
+		s.failWith(long.Code, long.Lines, true)
 	case errors.Is(err, ErrDone):
 		s.failWith(exit.OK, nil, true)
 	case err != nil:
@@ -169,7 +179,7 @@ func (s *Session) fail(err error) {
 }
 
 // maxFailureLines bounds what a child can say of its failure.
-const maxFailureLines = 32
+const maxFailureLines = 256
 
 func (s *Session) failWith(code exit.Code, lines []string, stopDest bool) {
 	if !s.end.over {
