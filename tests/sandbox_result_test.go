@@ -68,6 +68,11 @@ func TestSandboxKeepsSubmounts(t *testing.T) {
 	harness.Each(t, ownEnds, func(t *testing.T, p harness.Pairing) {
 		w := harness.NewTree(t)
 		w.Mount("src/from", 1<<20)
+		if p.Direction == harness.Push {
+			if err := unix.Mount("", w.Path("src/from"), "", unix.MS_UNBINDABLE, ""); err != nil {
+				t.Fatal(err)
+			}
+		}
 		w.Mount("dst/to", 1<<20)
 		prepared(w, files("src/from/precious dst/from/precious src/to/new dst/to/extra"))
 		w.MustRun(p.Cmd(t, "-a", "--delete", "S:src/", "D:dst/"))

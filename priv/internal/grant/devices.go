@@ -12,8 +12,8 @@ import (
 )
 
 // Without a private mount and an empty root, a child could open a device that it
-// had made, and read the disk. It gets a node that leads to no device instead, and works
-// on that. The real number goes in once the child has gone.
+// had made, and read the disk. It gets a node that leads to no device instead,
+// and works on that. The real number goes in once the child has gone.
 
 // nowhere is a device number that no driver has.
 const nowhere = 1

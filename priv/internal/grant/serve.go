@@ -265,7 +265,7 @@ func (r *request) open() (err error) {
 		}
 	}
 	dir := r.at.parent.FD
-	if r.mounts && r.at.root.purpose != "source" && r.at.root.rights&^readRights == 0 {
+	if r.mounts && (r.Pledge == sandbox.PledgeWrite || r.Pledge == sandbox.PledgeCreate) && r.at.root.rights&^readRights == 0 {
 		// A destination can change the metadata of any file that it holds, unless the mount is read-only.
 		if dir, err = r.view(r.at.parent); err != nil {
 			return err

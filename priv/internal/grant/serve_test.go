@@ -1,0 +1,204 @@
+package grant_test
+
+import (
+	"errors"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/control"
+	"gorsync/internal/ipc"
+	"gorsync/priv/internal/child"
+	"gorsync/priv/internal/grant"
+)
+
+const most = "-aHAX --inplace"
+
+// Without this, the refusals below might be of requests that could never work.
+func TestRequestsWorkInsideTheGrant(t *testing.T) {
+	for i := range changes(at(0, "")) {
+		w := newWorld(t, most)
+		op := changes(at(0, "sub/secret"))[i]
+		if op.Kind == control.OpLink && op.To.Path == "f" {
+			op.To.Path = "new"
+		}
+		_ = unix.Setxattr(w.dir+"/top/tree/sub/secret", "user.a", nil, 0) // the outcome tells
+		if out := w.ask(w.tree(), op); out.Err() != nil && out.Errno != unix.EOPNOTSUPP {
+			t.Errorf("%+v: %v", op, out.Err())
+		}
+	}
+}
+
+func TestNamesOutsideTheGrant(t *testing.T) {
+	for _, words := range []string{most, most + " -K", most + " -R"} {
+		w := newWorld(t, words)
+		g := w.tree()
+		for _, p := range []control.Place{
+			at(0, "../sibling"), at(0, "sub/../../sibling"), at(0, w.dir+"/top/sibling"), at(0, "out/secret"),
+			at(0, "sub//secret"), at(0, "f\x00"), at(0, strings.Repeat("a/", 5000)+"a"), at(1, "f"), at(-1, "f"),
+		} {
+			ops := append(reads(p), changes(p)...)
+			w.refuse(g, ops...)
+			w.refuse(g, following(ops)...)
+		}
+		w.refuse(g, following(slices.Concat(reads(at(0, "leak")), reads(at(0, "out")), changes(at(0, "leak"))[:1], changes(at(0, "leak"))[2:7]))...)
+		w.refuse(g, control.Op{Kind: control.OpOpen, Place: at(0, "leak")}, control.Op{Kind: control.OpChmod, Place: at(0, "leak")},
+			control.Op{Kind: control.OpList, Place: at(0, "out")}, control.Op{Kind: 200, Place: at(0, "f")})
+	}
+}
+
+func TestSymlinkSwappedIn(t *testing.T) {
+	w := newWorld(t, most)
+	g, p := w.tree(), at(0, "sub/secret")
+	w.allow(g, control.Op{Kind: control.OpOpen, Place: p})
+	check(t, os.RemoveAll(w.dir+"/top/tree/sub"), os.Symlink(w.dir+"/outside", w.dir+"/top/tree/sub"))
+	w.refuse(g, append(reads(p), changes(p)...)...)
+
+	// The child itself makes the symlink, in the middle of one call.
+	answer, fds := g.Serve([]control.Op{
+		{Kind: control.OpMkdir, Place: at(0, "d"), Mode: 0o755}, {Kind: control.OpStat, Place: at(0, "d/secret")},
+		{Kind: control.OpRemove, Place: at(0, "d"), Flags: unix.AT_REMOVEDIR}, {Kind: control.OpSymlink, Place: at(0, "d"), Text: w.dir + "/outside"},
+		{Kind: control.OpOpen, Place: at(0, "d/secret")},
+	}, nil)
+	if check(t, answer.Outcomes[3].Err()); len(fds) > 0 {
+		t.Error("the secret was opened")
+	}
+}
+
+func TestRightsFollowTheMode(t *testing.T) {
+	p := at(0, "sub/secret")
+	w := newWorld(t, most)
+	w.refuse(w.source("top/tree/"), changes(p)...)
+	w = newWorld(t, most+" -n --delete")
+	w.refuse(w.tree(), changes(p)...)
+	w = newWorld(t, most+" --compare-dest=$W/basis")
+	w.refuse(w.tree(), changes(at(1, "f"))...)
+
+	w = newWorld(t, "-r")
+	w.refuse(w.tree(), control.Op{Kind: control.OpSymlink, Place: at(0, "new"), Text: "x"},
+		control.Op{Kind: control.OpMknod, Place: at(0, "new"), Mode: unix.S_IFIFO},
+		control.Op{Kind: control.OpMknod, Place: at(0, "new"), Mode: unix.S_IFCHR},
+		control.Op{Kind: control.OpChown, Place: p, UID: uint32(os.Geteuid())},
+		control.Op{Kind: control.OpSetXattr, Place: p, Text: "user.a"},
+		control.Op{Kind: control.OpLink, Place: p, To: at(0, "new")},
+		control.Op{Kind: control.OpOpen, Place: p, Flags: unix.O_WRONLY},
+		control.Op{Kind: control.OpOpen, Place: p, Flags: unix.O_TRUNC},
+		control.Op{Kind: control.OpOpen, Place: p, Flags: unix.O_PATH},
+		control.Op{Kind: control.OpUserName},
+		control.Op{Kind: control.OpReadRules, Place: control.Place{Path: w.dir + "/top/tree"}, Text: w.dir + "/outside/secret"})
+}
+
+func TestRemovingASourceSparesWhatItsLinkNames(t *testing.T) {
+	w := newWorld(t, "-aL --remove-source-files")
+	g := w.source("top/tree/")
+	w.allow(g, control.Op{Kind: control.OpOpen, Place: at(0, "leak"), Follow: true})
+	w.refuse(g, control.Op{Kind: control.OpRemove, Place: at(0, "leak"), Follow: true})
+	w.allow(g, control.Op{Kind: control.OpRemove, Place: at(0, "leak")})
+}
+
+func TestRuleFilesMustBeNamed(t *testing.T) {
+	w := newWorld(t, "-aF")
+	g, tree := w.source("top/tree/"), w.dir+"/top/tree"
+	read := func(dir, name, from string) control.Op {
+		return control.Op{Kind: control.OpReadRules, Place: control.Place{Path: dir}, Text: name, To: control.Place{Path: from}}
+	}
+	check(t, os.WriteFile(w.dir+"/top/.rsync-filter", nil, 0o644), os.WriteFile(w.dir+"/outside/.rsync-filter", nil, 0o644))
+	w.allow(g, read(w.dir+"/top", ".rsync-filter", ""))
+	w.refuse(g, read(w.dir+"/outside", ".rsync-filter", ""), read(tree, "../sibling", ""), read(tree, w.dir+"/outside/secret", tree+"/f"))
+}
+
+func TestLeastGrantOfRequests(t *testing.T) {
+	for name, grantOf := range map[string]func(*world) *grant.Grant{
+		"file sent":     func(w *world) *grant.Grant { return w.source("top/f") },
+		"tree sent":     func(w *world) *grant.Grant { return w.source("top/tree") },
+		"file received": func(w *world) *grant.Grant { return w.dest("top/f", only("f", unix.S_IFREG)) },
+		"tree received": func(w *world) *grant.Grant { return w.dest("top/", only("tree", unix.S_IFDIR)) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t, most+" --remove-source-files")
+			g := grantOf(w)
+			w.refuse(g, append(reads(at(0, "sibling")), changes(at(0, "sibling"))...)...)
+			w.refuse(g, control.Op{Kind: control.OpList}, control.Op{Kind: control.OpChmod}, control.Op{Kind: control.OpOpen, Flags: unix.O_WRONLY | unix.O_TMPFILE})
+			if fd := g.Roots(new(child.Spec))[0].FD; fd >= 0 || w.ask(g, control.Op{Kind: control.OpOpen, Flags: unix.O_DIRECTORY}).FD >= 0 {
+				t.Error("the child gets a descriptor of the parent")
+			}
+		})
+	}
+}
+
+func TestTemporaryNamesDoNotOutliveTheChild(t *testing.T) {
+	w := newWorld(t, most)
+	check(t, os.WriteFile(w.dir+"/top/.f.backup", nil, 0o644))
+	g := w.dest("top/f", only("f", unix.S_IFREG))
+	w.refuse(g, control.Op{Kind: control.OpOpen, Place: at(0, ".f.backup")}, control.Op{Kind: control.OpMkdir, Place: at(0, ".f.folder")})
+	w.allow(g, control.Op{Kind: control.OpOpen, Place: at(0, ".f.abcdef"), Flags: unix.O_WRONLY | unix.O_CREAT | unix.O_EXCL})
+	if fd, err := unix.Open(w.dir, unix.O_WRONLY|unix.O_TMPFILE|unix.O_CLOEXEC, 0o600); err == nil {
+		defer ipc.CloseAll(fd)
+		w.allow(g, control.Op{Kind: control.OpPublish, Place: at(0, ".f.ghijkl")}, fd)
+	}
+	check(t, g.Finish()...)
+	if left, _ := os.ReadDir(w.dir + "/top"); len(left) != 4 {
+		t.Errorf("the directory holds %v", left)
+	}
+}
+
+func TestDescriptorsInRequests(t *testing.T) {
+	w := newWorld(t, most+" --compare-dest=$W/basis")
+	g, open := w.tree(), control.Op{Kind: control.OpOpen, Place: at(1, "f")}
+	answer, fds := g.Serve(slices.Repeat([]control.Op{open}, control.MaxOpens+1), nil)
+	defer ipc.CloseAll(fds...)
+	if len(fds) != control.MaxOpens || answer.Outcomes[control.MaxOpens].Err() == nil {
+		t.Fatalf("one call opened %d files", len(fds))
+	}
+	for _, with := range [][]int{nil, fds[:1], fds[:2]} {
+		if out := w.ask(g, control.Op{Kind: control.OpPublish, Place: at(0, "new")}, with...); out.Err() == nil {
+			t.Error("a file that may only be read got a name in the destination")
+		}
+	}
+}
+
+func TestBasisStaysReadOnlyForRoot(t *testing.T) {
+	w := newWorld(t, most+" --compare-dest=$W/basis")
+	w.needMounts()
+	if err := unix.Fchmod(w.allow(w.tree(), control.Op{Kind: control.OpOpen, Place: at(1, "f")}).FD, 0o777); !errors.Is(err, unix.EROFS) {
+		t.Errorf("fchmod of a basis file: %v", err)
+	}
+}
+
+// A child that could open a device of its own making could read the disk.
+func TestMadeDevicesNeverOpen(t *testing.T) {
+	for _, words := range []string{"-a", "-a --copy-devices", "-a --write-devices"} {
+		for _, mounts := range []bool{true, false} {
+			w := newWorld(t, words)
+			w.needMounts()
+			w.job.Layers.Root = mounts
+			g, zero := w.tree(), unix.Mkdev(1, 5)
+			w.allow(g, control.Op{Kind: control.OpMknod, Place: at(0, "dev"), Mode: unix.S_IFCHR | 0o666, Rdev: zero})
+			w.refuse(g, control.Op{Kind: control.OpOpen, Place: at(0, "dev")}, control.Op{Kind: control.OpOpen, Place: at(0, "dev"), Flags: unix.O_WRONLY})
+			dir := w.allow(g, control.Op{Kind: control.OpOpen, Flags: unix.O_DIRECTORY}).FD
+			if fd, err := unix.Openat(dir, "dev", unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
+				ipc.CloseAll(fd)
+				t.Errorf("%s, mounts %v: the device opens", words, mounts)
+			}
+			var st unix.Stat_t
+			if check(t, append(g.Finish(), unix.Stat(w.dir+"/top/tree/dev", &st))...); st.Rdev != zero {
+				t.Errorf("%s, mounts %v: the device ends up as %#x", words, mounts, st.Rdev)
+			}
+		}
+	}
+}
+
+// A plain descriptor of a directory would lead to the devices that only the private mounts keep shut.
+func TestNoPlainDescriptorOnceDevicesExist(t *testing.T) {
+	w := newWorld(t, "-a")
+	w.needMounts()
+	g, sub := w.tree(), w.dir+"/top/tree/sub"
+	w.allow(g, control.Op{Kind: control.OpMknod, Place: at(0, "dev"), Mode: unix.S_IFCHR | 0o666, Rdev: unix.Mkdev(1, 5)})
+	check(t, unix.Mount("tmpfs", sub, "tmpfs", 0, ""))
+	defer func() { check(t, unix.Unmount(sub, unix.MNT_DETACH)) }()
+	check(t, unix.Mount("", sub, "", unix.MS_UNBINDABLE, "")) // so that it cannot be copied
+	w.refuse(g, control.Op{Kind: control.OpOpen, Place: at(0, "sub"), Flags: unix.O_DIRECTORY})
+}
