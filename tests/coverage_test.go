@@ -9,9 +9,6 @@ import (
 	"gorsync/tests/internal/harness"
 )
 
-// daemonOptions only act on a connection to a daemon, so the daemon's suite covers them.
-var daemonOptions = []string{"--no-motd", "--address", "--port", "--sockopts", "--password-file", "--early-input", "--contimeout"}
-
 // optionsIn returns the options that an argument gives.
 func optionsIn(arg string) []string {
 	arg = strings.TrimPrefix(strings.TrimPrefix(arg, "S%"), "D%")
@@ -35,6 +32,9 @@ func TestEveryOptionHasACase(t *testing.T) {
 	t.Parallel()
 	help := harness.NewTree(t).MustRun(harness.Cmd{Args: []string{harness.Stock(t).Path, "--help"}}).Stdout
 	covered := map[string]bool{"--no-OPTION": true}
+	for _, option := range daemonClientOptions() {
+		covered[option] = true
+	}
 	names := map[string]bool{}
 	for _, c := range allCases() {
 		if names[c.name] {
@@ -59,7 +59,7 @@ func TestEveryOptionHasACase(t *testing.T) {
 	}
 	for _, match := range listed {
 		for _, option := range match[1:] {
-			if option != "" && !covered[option] && !slices.Contains(daemonOptions, option) {
+			if option != "" && !covered[option] {
 				t.Errorf("no differential case uses %s", option)
 			}
 		}
