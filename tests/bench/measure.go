@@ -18,6 +18,7 @@ import (
 type result struct {
 	label          string
 	client, server string
+	shell          string // in place of the plain pipe
 	best           time.Duration
 	sent, peak     int64
 }
@@ -61,7 +62,11 @@ func (b *bench) measure(w workload) (results []result, err error) {
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(filepath.Join(b.home(w), "dst"))) }()
 	results = []result{{client: b.rsync, server: b.rsync}, {client: b.gorsync, server: b.gorsync}}
-	if b.stock && !w.local {
+	if w.forced {
+		if results, err = b.forcedResults(); err != nil {
+			return nil, err
+		}
+	} else if b.stock && !w.local {
 		results = append(results,
 			result{label: ", rsync receives", client: b.gorsync, server: b.rsync},
 			result{label: ", rsync sends", client: b.rsync, server: b.gorsync})
@@ -92,6 +97,9 @@ func (b *bench) arguments(w workload, r *result) ([]string, error) {
 		return append(args, "src/", "dst/"), nil
 	}
 	shell := "'" + filepath.Join(b.dir, "pipe") + "'"
+	if r.shell != "" {
+		shell = "'" + r.shell + "'"
+	}
 	if w.slowLink {
 		self, err := os.Executable()
 		if err != nil {

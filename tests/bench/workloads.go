@@ -15,6 +15,7 @@ type workload struct {
 	local     bool
 	onDisk    bool
 	slowLink  bool
+	forced    bool // see forcedResults
 	check     checks
 }
 
@@ -29,9 +30,11 @@ const (
 func standardWorkloads() []workload {
 	return []workload{
 		{name: "start", fixture: oneByte, reset: empty},
+		{name: "forced", fixture: oneByte, reset: empty, forced: true},
 		{name: "tree", fixture: goTree, reset: empty},
 		{name: "tree-local", fixture: goTree, reset: empty, local: true},
 		{name: "tree-z", fixture: goTree, reset: empty, flags: "-z"},
+		{name: "tree-forced", fixture: goTree, reset: empty, forced: true},
 		{name: "no-op", fixture: manyFiles, reset: fromCopy, unchanged: true},
 		{name: "checksum", fixture: goTree, reset: fromCopy, unchanged: true, flags: "-c"},
 		{name: "big", fixture: bigFile, reset: empty},
