@@ -112,9 +112,16 @@ func ask[Answer any](d *dialogue, request any) (*Answer, error) {
 	}
 }
 
-// hangUp ends the sending half of a socket, and reads until the peer closes.
+// readingTime is how long a client gets to read its last frames. If rsync meets
+// the end of the connection while it writes, it drops those that it has not printed.
+const readingTime = 400 * time.Millisecond
+
+// hangUp reads until the peer closes, and ends the sending half of a socket after delay.
 // To close with bytes unread would reset the connection, and could lose ours.
-func (s *session) hangUp() {
+func (s *session) hangUp(delay time.Duration) {
+	if delay > 0 {
+		within(delay, s.in.Discard)
+	}
 	if unix.Shutdown(s.Out, unix.SHUT_WR) == nil {
 		s.in.Discard()
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -100,8 +101,10 @@ func (s *session) farewell(code exit.Code, lines []string) (told bool) {
 		return false
 	}
 	if s.terms.FramedErrors {
-		for _, line := range lines {
-			s.frame(report.Error, line)
+		for _, text := range lines {
+			for line := range strings.SplitSeq(text, "\n") {
+				s.frame(report.Error, line)
+			}
 		}
 		s.frame(report.Error, code.Line(*s.program.Load(), *s.role.Load()))
 	}
@@ -113,7 +116,7 @@ func (s *session) farewell(code exit.Code, lines []string) (told bool) {
 	within(grace, func() {
 		ok := s.w.Farewell()
 		if sent <- ok; ok && s.Peer != nil {
-			s.hangUp()
+			s.hangUp(readingTime)
 		}
 	})
 	return len(sent) > 0 && <-sent && s.terms.FramedErrors
