@@ -75,6 +75,11 @@ path = $W/dst
 list = no
 read only = no
 refuse options = checksum
+[hooked]
+path = $W/dst
+list = no
+read only = no
+pre-xfer exec = echo first; echo "$RSYNC_REQUEST"; exit 1
 [slow]
 path = $W/src
 list = no
@@ -96,7 +101,11 @@ func stockDaemonConfig(w *tree) {
 // stockDaemonAt serves w with the real daemon, started for each connection as inetd does, and returns its port.
 func stockDaemonAt(t *testing.T, w *tree, ip string) string {
 	t.Helper()
-	program := harness.Stock(t).Path
+	return inetdAt(t, w, ip, harness.Stock(t).Path)
+}
+
+func inetdAt(t *testing.T, w *tree, ip, program string) string {
+	t.Helper()
 	return onLoopback(t, ip, func(conn *net.TCPConn) {
 		socket, err := conn.File()
 		if err != nil {
