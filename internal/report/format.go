@@ -75,9 +75,12 @@ type event struct {
 }
 
 func (r *Reporter) print(k Kind, f format, ev *event) {
-	if len(f) == 0 {
-		return
+	if len(f) > 0 {
+		r.line(k, r.expand(f, ev))
 	}
+}
+
+func (r *Reporter) expand(f format, ev *event) string {
 	b := r.buf[:0]
 	for i := range f {
 		x := &f[i]
@@ -90,7 +93,7 @@ func (r *Reporter) print(k Kind, f format, ev *event) {
 		}
 	}
 	r.buf = b
-	r.line(k, string(b))
+	return string(b)
 }
 
 func (x *field) pad(b []byte, value string) []byte {

@@ -35,10 +35,15 @@ func (m *meter) begin(size int64, pos Position) {
 }
 
 // Instant asks for one report on the whole transfer when the current file is done.
-func (r *Reporter) Instant() { r.meter.instant = !r.c.Server && !r.o.Quiet }
+func (r *Reporter) Instant() {
+	r.meter.instant = !r.c.Server && !r.o.Quiet && !r.typed && r.gauge == nil
+}
 
 // Advance tells how much of the current file is done. It prints once a second at most.
 func (r *Reporter) Advance(offset int64) {
+	if r.gauge != nil {
+		r.gauge.advance(offset)
+	}
 	m := &r.meter
 	if m.level == 0 {
 		return
@@ -101,8 +106,9 @@ func (r *Reporter) endFile(path string, size int64) {
 	m.instant = false
 }
 
-// Finish prints the last line of --info=progress2.
+// Finish reports that all is done, to --info=progress2 and to the gauge.
 func (r *Reporter) Finish(pos Position) {
+	r.gauge.finish()
 	if m := &r.meter; m.level > 1 {
 		m.pos = Position{Index: pos.Total - 1, Total: pos.Total, Complete: true}
 		r.showDone(r.stats.TransferredSize, r.stats.TotalSize)

@@ -19,6 +19,7 @@ type Context struct {
 	PID                            int
 
 	Host, Addr, Module, ModulePath, User string // of a daemon
+	Subdir                               string // of a daemon's destination, in its module
 
 	Zone *time.Location // nil for UTC; a confined process cannot look it up
 }
@@ -30,6 +31,7 @@ type Item struct {
 	Entry  *entry.Entry
 	Flags  entry.Change
 	Extra  string // a hard link's target, or the name of a fuzzy basis
+	Redo   bool   // the file is sent again, having failed verification
 }
 
 // A Position is a place in the file list. Under incremental recursion each
@@ -61,6 +63,8 @@ type Reporter struct {
 	logsChanges bool // the log's format has %i
 	late        bool // the screen's format needs the outcome of a transfer
 	meter       meter
+	typed       bool // events take the place of the screen
+	gauge       *Gauge
 }
 
 // New returns a Reporter that hands its lines to out.
@@ -72,6 +76,12 @@ func New(o *options.Options, c Context, out Sink) *Reporter {
 	if !c.Server && !o.Quiet {
 		r.screen, r.meter.level = parseFormat(o.OutFormat), o.Info.Progress
 	}
+	if !c.Server && !o.Quiet && (o.ProgressBar || o.JSON && o.Info.Progress > 0) {
+		r.gauge, r.meter.level = &Gauge{out: out}, 0
+	}
+	if r.typed = o.JSON && !c.Server; r.typed {
+		r.screen = nil
+	}
 	r.logsChanges, r.late = r.log.has("i"), r.screen.has("bcC")
 	return r
 }
@@ -80,10 +90,18 @@ func New(o *options.Options, c Context, out Sink) *Reporter {
 // sizes; the caller adds the rest.
 func (r *Reporter) Stats() *Stats { return &r.stats }
 
+// Gauge returns the measure of the whole job, or nil if nobody watches it. The
+// Reporter tells it of the list and of transfers, and the caller of the rest.
+func (r *Reporter) Gauge() *Gauge { return r.gauge }
+
 // Wants reports whether Item, Begin or End may look at an item's Path.
 func (r *Reporter) Wants() bool {
-	return len(r.screen) > 0 || len(r.log) > 0 || r.meter.instant || r.tellsOldClient() && r.o.Info.Name > 0
+	return len(r.screen) > 0 || len(r.log) > 0 || r.meter.instant || r.typed || r.gauge != nil ||
+		(r.tellsOldClient() || r.logsNames()) && r.o.Info.Name > 0
 }
+
+// logsNames reports whether this end logs, for a verbose client, the names of items without data.
+func (r *Reporter) logsNames() bool { return r.c.Daemon && !r.sends() && !r.logsChanges }
 
 func (r *Reporter) sends() bool { return r.c.Sending || r.c.Local && !r.c.Server }
 
@@ -99,6 +117,9 @@ func (r *Reporter) line(k Kind, text string) {
 
 // Listed counts an entry of the file list.
 func (r *Reporter) Listed(e *entry.Entry) {
+	if r.gauge != nil {
+		r.gauge.listed(e)
+	}
 	count(&r.stats.Files, e.Mode)
 	if k := e.Kind(); k == entry.Regular || k == entry.Symlink {
 		r.stats.TotalSize += e.Size
@@ -130,6 +151,9 @@ func (r *Reporter) Item(it Item) {
 		return
 	}
 	ev := &event{Item: it}
+	if r.typed {
+		r.emitItem(ev)
+	}
 	if it.Flags&entry.IsTransfer != 0 {
 		r.print(Client, r.screen, ev)
 		return
@@ -143,6 +167,8 @@ func (r *Reporter) Item(it Item) {
 		}
 		if r.tellsOldClient() && named && r.o.Info.Name > 0 {
 			r.print(Info, format{{letter: 'n'}, {letter: 'L'}}, ev)
+		} else if r.logsNames() && named && r.o.Info.Name > 0 {
+			r.print(Log, format{{letter: 'n'}, {letter: 'L'}}, ev)
 		}
 	} else if named || itemized && r.o.Itemize > 0 {
 		r.print(Client, r.screen, ev)
@@ -157,6 +183,9 @@ func (r *Reporter) Begin(it Item, pos Position) {
 	it.Flags |= entry.IsTransfer
 	r.countItem(&it)
 	r.meter.begin(it.Entry.Size, pos)
+	if r.gauge != nil {
+		r.gauge.begin(&it)
+	}
 	switch {
 	case len(r.screen) == 0:
 	case !r.late:
@@ -169,7 +198,10 @@ func (r *Reporter) Begin(it Item, pos Position) {
 // End reports that the file given to Begin has moved.
 func (r *Reporter) End(it Item, t Transfer) {
 	r.endFile(it.Path, t.Size)
-	if !r.late && len(r.log) == 0 {
+	if r.gauge != nil {
+		r.gauge.end(&it)
+	}
+	if !r.late && len(r.log) == 0 && !r.typed {
 		return
 	}
 	it.Flags |= entry.IsTransfer
@@ -177,7 +209,9 @@ func (r *Reporter) End(it Item, t Transfer) {
 		t.SumBytes = 0
 	}
 	ev := &event{Item: it, Transfer: t}
-	if r.late {
+	if r.typed && !it.Redo {
+		r.emit(Changed, ev)
+	} else if r.late {
 		r.print(Client, r.screen, ev)
 	}
 	r.print(Log, r.log, ev)
@@ -189,7 +223,7 @@ func (r *Reporter) Deleted(path string, mode uint32) {
 	if r.sends() {
 		mode &= syscall.S_IFMT // all that rsync's sender is told
 	}
-	ev := &event{Item: Item{Path: path, Entry: &entry.Entry{Mode: mode}}, deleted: true}
+	ev := &event{Item: Item{Path: path, Prefix: r.c.Subdir, Entry: &entry.Entry{Mode: mode}}, deleted: true}
 	plain := format{{text: "deleting "}, {letter: 'n'}}
 	choose := func(f format) format {
 		if f.has("oi") {
@@ -198,6 +232,8 @@ func (r *Reporter) Deleted(path string, mode uint32) {
 		return plain
 	}
 	switch {
+	case r.typed:
+		r.emit(Removed, ev)
 	case r.o.Quiet || r.o.Info.Del == 0 && r.o.OutFormat == "":
 	case !r.c.Server:
 		r.print(Client, choose(r.screen), ev)
@@ -211,6 +247,10 @@ func (r *Reporter) Deleted(path string, mode uint32) {
 
 // List prints a line of --list-only.
 func (r *Reporter) List(path string, e *entry.Entry) {
+	if r.typed {
+		r.emit(Shown, &event{Item: Item{Path: path, Entry: e}})
+		return
+	}
 	width := 11
 	if r.o.HumanReadable > 0 {
 		width = 14

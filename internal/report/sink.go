@@ -17,6 +17,7 @@ const (
 	Progress                  // standard output, with no newline added; may hold \r and \n
 	Log                       // only the log file
 	Client                    // only standard output
+	Typed                     // no text, but an [Event] for [Decode]
 )
 
 // A Sink takes lines, unescaped and without their final newline.
