@@ -43,6 +43,7 @@ func (s *session) exchangeArguments() error {
 		return err
 	}
 	s.Options, s.Names, s.Sending = accepted.Options, accepted.Names, accepted.Options.Sender
+	s.Prefixes = accepted.Prefixes
 	s.nameSelf()
 	return s.openCharset()
 }

@@ -203,6 +203,7 @@ func (h *host) takeArguments() error {
 		return err
 	}
 	h.Options, h.Names, h.Sending = accepted.Options, accepted.Names, accepted.Options.Sender
+	h.Prefixes = accepted.Prefixes
 	h.nameSelf()
 	if limit := h.admission.Timeout; limit > 0 && (h.o.Timeout <= 0 || limit < h.o.Timeout) {
 		h.o.Timeout = limit

@@ -176,7 +176,9 @@ func (s *session) announceList() {
 	if s.Sending {
 		flat, incremental = "building file list", "sending incremental file list"
 	}
-	s.say(report.Log, flat)
+	if s.Peer == nil { // a daemon's monitor logs it, ahead of both children
+		s.say(report.Log, flat)
+	}
 	if s.showsList() {
 		s.say(report.Progress, flat+" ... ")
 		s.midLine.Store(true)

@@ -237,8 +237,9 @@ type Arguments struct {
 
 // Accepted answers Arguments. A request that is not accepted gets a Stop instead.
 type Accepted struct {
-	Options options.Options
-	Names   []string // as in ProtoSetup
+	Options  options.Options
+	Names    []string // as in ProtoSetup
+	Prefixes []Prefix // as in Setting
 }
 
 // Ready says that the handshake is over. The monitor then starts a source; a

@@ -141,7 +141,7 @@ func (in *intake) localize(e *entry.Entry, dir string) {
 	case o.MungeLinks:
 		e.More.Target = env.MungePrefix + e.More.Target
 	case in.Policy.SanitizeLinks:
-		e.More.Target = sanitizeTarget(e.More.Target, entry.Join(in.Policy.Subdir, dir))
+		e.More.Target = sanitizeTarget(e.More.Target, dir)
 	}
 }
 

@@ -30,7 +30,9 @@ type turn struct {
 }
 
 func (p *printer) init(e *env.Env) {
-	p.env, p.rep = e, report.New(&e.Options, e.ReportContext(e.Session), e)
+	context := e.ReportContext(e.Session)
+	context.Subdir = e.Policy.Subdir
+	p.env, p.rep = e, report.New(&e.Options, context, e)
 	p.wants = p.rep.Wants()
 }
 

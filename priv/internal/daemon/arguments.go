@@ -47,7 +47,10 @@ func (c *connection) arguments(m *control.ModuleArguments) (any, error) {
 	if s.Policy.Chmod, err = c.chmod(o.Sender); err != nil {
 		return nil, err
 	}
-	if !o.Sender && len(paths) == 1 {
+	if o.Sender {
+		c.log.printf("building file list")
+	} else {
+		paths = append(paths, ".")[:max(len(paths), 1)]
 		paths[0] = c.shown(paths[0])
 		if err := c.checkDestination(o, paths[0]); err != nil {
 			return nil, err
@@ -147,10 +150,21 @@ func (c *connection) options(m *control.ModuleArguments, paths []string) (*optio
 	if o.LogFileFormat = c.o.LogFileFormat; !c.o.Given.LogFileFormat && module.TransferLogging {
 		o.LogFileFormat = c.text(module.LogFormat)
 	}
+	if c.tree.bounded {
+		o.BackupDir, o.TempDir = noClimbing(o.BackupDir), noClimbing(o.TempDir)
+	}
 	if dir := c.text(module.TempDir); !o.Sender {
 		o.TempDir = cmp.Or(dir, o.TempDir, c.o.TempDir)
 	}
 	return o, nil
+}
+
+// noClimbing drops from p each ".." that would lead above its start.
+func noClimbing(p string) string {
+	if p == "" || path.IsAbs(p) {
+		return p
+	}
+	return cmp.Or(path.Clean("/" + p)[1:], ".")
 }
 
 // permit refuses a transfer in a direction that the module does not allow.
@@ -171,9 +185,6 @@ func (c *connection) permit(o *options.Options) error {
 // checkDestination refuses to write where the module's filter hides, or to take a basis from there.
 func (c *connection) checkDestination(o *options.Options, dest string) error {
 	t, clean := c.tree, path.Clean("/"+dest)
-	if t.hides(clean[1:], true) || !strings.HasSuffix(dest, "/") && t.hides(clean[1:], false) {
-		return exit.Baref(exit.FileSelect, `ERROR: daemon has excluded destination "%s"`, dest)
-	}
 	// The destination may turn out to be a file's name, and options then start beside it.
 	hides := func(p string) bool {
 		if p == "" || path.IsAbs(p) {
@@ -184,6 +195,10 @@ func (c *connection) checkDestination(o *options.Options, dest string) error {
 	const rejected = "Your options have been rejected by the server."
 	if hides(o.BackupDir) || c.module.TempDir == "" && hides(o.TempDir) {
 		return exit.Errorf(exit.Unsupported, rejected)
+	}
+	c.log.printf("receiving file list")
+	if t.hides(clean[1:], true) || !strings.HasSuffix(dest, "/") && t.hides(clean[1:], false) {
+		return exit.Baref(exit.FileSelect, `ERROR: daemon has excluded destination "%s"`, dest)
 	}
 	if slices.ContainsFunc(o.BasisDirs, hides) || hides(o.PartialDir) {
 		return exit.Baref(exit.Usage, rejected)

@@ -48,7 +48,7 @@ type connection struct {
 }
 
 func newConnection(o *options.Options) *connection {
-	return &connection{o: o, log: new(logger), vars: make(map[string]string), host: undetermined}
+	return &connection{o: o, log: new(logger), vars: make(map[string]string), host: daemonconf.Undetermined}
 }
 
 func (c *connection) lookupVar(name string) (string, bool) {
@@ -252,7 +252,9 @@ func (c *connection) checkHost() error {
 		c.lookUpName()
 	}
 	c.vars["RSYNC_MODULE_NAME"], c.vars["RSYNC_HOST_NAME"], c.vars["RSYNC_HOST_ADDR"] = m.Name, c.host, c.addr.String()
-	allowed, doubt := c.peer(m.ForwardLookup).Allowed(c.text(m.HostsAllow), c.text(m.HostsDeny))
+	peer := c.peer(m.ForwardLookup)
+	allowed, doubt := peer.Allowed(c.text(m.HostsAllow), c.text(m.HostsDeny))
+	c.host, c.vars["RSYNC_HOST_NAME"] = peer.Name, peer.Name
 	if doubt != nil {
 		c.log.printf("%v", doubt)
 	}

@@ -184,6 +184,9 @@ func (c *converter) ask(verb, about string) string {
 }
 
 func (c *converter) Name(group bool, id uint32) (string, bool) {
+	if id == 0 {
+		return "", false // it is never mapped
+	}
 	verb := "uid"
 	if group {
 		verb = "gid"

@@ -6,7 +6,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -17,11 +16,8 @@ import (
 	"gorsync/priv/internal/ident"
 )
 
-// What stands for a host's name when it was not looked up, and when none was found.
-const (
-	undetermined = "UNDETERMINED"
-	unknown      = "UNKNOWN"
-)
+// unknown stands for the name of a host that has none.
+const unknown = "UNKNOWN"
 
 const lookupTime = 20 * time.Second
 
@@ -60,7 +56,7 @@ func (c *connection) peerAddr() netip.Addr {
 
 // lookUpName finds the peer's name, once. It counts only if it leads back to the address.
 func (c *connection) lookUpName() {
-	if c.host != undetermined {
+	if c.host != daemonconf.Undetermined {
 		return
 	}
 	if c.host = unknown; c.addr.IsUnspecified() {
@@ -79,7 +75,7 @@ func (c *connection) lookUpName() {
 	}
 	name := strings.TrimSuffix(names[0], ".")
 	addrs, _ := forward(name) // without an answer, the name is not confirmed
-	if !slices.ContainsFunc(addrs, func(a netip.Addr) bool { return a.Unmap().WithZone("") == c.addr.WithZone("") }) {
+	if !c.peer(false).Among(addrs) {
 		c.log.printf("%s is not a known address for %q: spoofed address?", c.addr, name)
 		return
 	}
@@ -102,8 +98,8 @@ func forward(name string) ([]netip.Addr, error) {
 }
 
 // peer returns the client as host rules see it.
-func (c *connection) peer(forwardLookup bool) daemonconf.Host {
-	h := daemonconf.Host{Addr: c.addr, Name: c.host, InNetgroup: ident.InNetgroup}
+func (c *connection) peer(forwardLookup bool) *daemonconf.Host {
+	h := &daemonconf.Host{Addr: c.addr, Name: c.host, InNetgroup: ident.InNetgroup}
 	if forwardLookup {
 		h.Forward = forward
 	}

@@ -52,7 +52,9 @@ func newListener(o *options.Options, config *daemonconf.Config) (*listener, erro
 	}
 	l := &listener{o: o, log: new(logger), signals: make(chan os.Signal, 16)}
 	l.log.open(o, &config.Defaults, files, os.LookupEnv)
-	l.log.problems(config, o.Verbose > 0)
+	if o.Verbose > 0 {
+		l.log.problems(config, true)
+	}
 	var limit unix.Rlimit
 	if err = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit); err == nil {
 		err = unix.Pipe2(l.wake[:], unix.O_CLOEXEC|unix.O_NONBLOCK)

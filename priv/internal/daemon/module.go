@@ -57,8 +57,8 @@ func (c *connection) planTree() (err error) {
 	t.path, t.root, t.inner, t.chroot = path.Clean(full), path.Clean(root+"/"), path.Clean("/"+inner), m.UseChroot.Or(true)
 	if m.UseChroot == options.Unset && !divided {
 		if err := mayChroot(); err != nil {
-			c.log.printf("%s", c.failure("chroot test failed", err))
-			c.log.printf(`Switching "use chroot" from unset to false.`)
+			why, _, _ := strings.Cut(exit.Reason(err), " (")
+			c.log.printf("chroot test failed: %s. Switching 'use chroot' from unset to false.", why)
 			t.chroot = false
 		}
 	}
@@ -110,7 +110,7 @@ func (c *connection) openTree() error {
 	s.Policy.Rules, s.Policy.IgnoreNonreadable = t.hidden, m.IgnoreNonreadable
 	s.Policy.WriteOnly, s.Policy.NoDelta = m.WriteOnly, m.WriteOnly
 	s.Policy.SanitizeLinks = t.bounded && !t.munge
-	s.Policy.NoNames = m.NumericIDs.Or(t.chroot && m.NameConverter == "")
+	s.Policy.NoNames = m.NumericIDs.Or(t.chroot) && (c.hooks == nil || m.NameConverter == "")
 	return nil
 }
 

@@ -20,6 +20,9 @@ type Host struct {
 	InNetgroup func(group, host string) bool
 }
 
+// Undetermined is the Name of a host that was not looked up. A pattern that leads to its address replaces it.
+const Undetermined = "UNDETERMINED"
+
 // A network is an address with a mask, which need not be a prefix.
 type network struct {
 	addr netip.Addr
@@ -93,7 +96,7 @@ func (n *network) contains(addr netip.Addr) bool {
 
 // Matches reports whether a pattern of list covers h. If none does, the error
 // tells of one that could not be judged.
-func (h Host) Matches(list string) (matched bool, doubt error) {
+func (h *Host) Matches(list string) (matched bool, doubt error) {
 	for _, pattern := range hostPatterns(list) {
 		if matched, err := h.matches(pattern); matched {
 			return true, nil
@@ -104,7 +107,7 @@ func (h Host) Matches(list string) (matched bool, doubt error) {
 	return false, doubt
 }
 
-func (h Host) matches(pattern string) (bool, error) {
+func (h *Host) matches(pattern string) (bool, error) {
 	switch n, err := parseNetwork(pattern); {
 	case err != nil:
 		return false, err
@@ -118,12 +121,23 @@ func (h Host) matches(pattern string) (bool, error) {
 		return false, nil
 	}
 	addrs, err := h.Forward(pattern)
-	return slices.ContainsFunc(addrs, func(a netip.Addr) bool { return a.Unmap().WithZone("") == h.Addr.WithZone("") }), err
+	if !h.Among(addrs) {
+		return false, err
+	}
+	if h.Name == Undetermined {
+		h.Name = pattern
+	}
+	return true, nil
+}
+
+// Among reports whether h's address is one of addrs.
+func (h *Host) Among(addrs []netip.Addr) bool {
+	return slices.ContainsFunc(addrs, func(a netip.Addr) bool { return a.Unmap().WithZone("") == h.Addr.WithZone("") })
 }
 
 // Allowed applies "hosts allow" and "hosts deny". A pattern that cannot be
 // judged lets nobody in, and in deny keeps everybody out; doubt tells of it.
-func (h Host) Allowed(allow, deny string) (allowed bool, doubt error) {
+func (h *Host) Allowed(allow, deny string) (allowed bool, doubt error) {
 	if allowed, doubt = h.Matches(allow); allowed || deny == "" {
 		return allowed || allow == "", doubt
 	}

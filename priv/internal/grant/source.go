@@ -51,6 +51,8 @@ func Prefixes(paths []string, relative bool) []control.Prefix {
 	for _, p := range paths {
 		if a, err := cut(p, relative); err == nil && a.base != "" {
 			all = append(all, control.Prefix{Name: a.Name, Dir: path.Clean(a.base)})
+		} else if err == nil && a.Name != "" {
+			all = append(all, control.Prefix{Name: a.Name})
 		}
 	}
 	return all

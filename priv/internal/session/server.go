@@ -50,7 +50,7 @@ func (s *Session) Serve(paths []string) (*control.Accepted, error) {
 			return nil, err
 		}
 	}
-	accepted := &control.Accepted{Options: *o}
+	accepted := &control.Accepted{Options: *o, Prefixes: s.prefixes()}
 	if !s.Sending {
 		accepted.Names = s.List
 	}

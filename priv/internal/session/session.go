@@ -4,6 +4,8 @@
 package session
 
 import (
+	"cmp"
+	"errors"
 	"math"
 	"os"
 	"path"
@@ -49,6 +51,7 @@ type Session struct {
 
 	thread  *ident.Thread
 	agreed  *control.Session
+	early   error        // how starting the source ahead of the handshake went, if that was tried
 	spare   *stream.Ends // for the child that has not started
 	members []*member
 	events  chan event
@@ -74,14 +77,17 @@ func (s *Session) AsUser(f func() error) (err error) {
 }
 
 func (s *Session) setting(spec *child.Spec, ends stream.Ends, sending bool) control.Setting {
-	setting := control.Setting{
+	return control.Setting{
 		Options: *s.Options, Stream: spec.PassStream(ends), Sending: sending, Local: s.Local,
-		PID: os.Getpid(), Zone: output.Zone(), Peer: s.Peer,
+		PID: os.Getpid(), Zone: output.Zone(), Peer: s.Peer, Prefixes: s.prefixes(),
 	}
+}
+
+func (s *Session) prefixes() []control.Prefix {
 	if o := s.Options; o.OutFormat != "" || o.LogFileFormat != "" {
-		setting.Prefixes = grant.Prefixes(s.Sources, o.Relative)
+		return grant.Prefixes(s.Sources, o.Relative)
 	}
-	return setting
+	return nil
 }
 
 // RunWire runs the transfer over conn. Setup holds what only the caller knows; the rest is filled in.
@@ -100,7 +106,12 @@ func (s *Session) RunWire(conn Conn, setup control.ProtoSetup) *Ending {
 		if setup.Rules = s.Rules; !s.Sending {
 			setup.Names = s.List
 		}
-		return s.start(spec, &setup, &member{role: protoRole})
+		err = s.start(spec, &setup, &member{role: protoRole})
+		if err == nil && s.Sending && s.Dialogue == nil {
+			// A source's grant does not depend on the handshake, so the two start side by side.
+			s.early = cmp.Or(s.startSource(s.takeSpare()), errStarted)
+		}
+		return err
 	})
 }
 
@@ -116,7 +127,6 @@ func (s *Session) RunDirect() *Ending {
 		if err != nil {
 			return err
 		}
-		defer ends.Close()
 		return s.startSource(ends)
 	})
 }
@@ -152,13 +162,19 @@ func (s *Session) ready(m *control.Ready) error {
 	if err := s.applyBatch(m.Batch); err != nil {
 		return err
 	}
-	if !s.Sending {
+	switch {
+	case !s.Sending:
 		return nil
+	case s.early == nil:
+		return s.startSource(s.takeSpare())
+	case s.early != errStarted:
+		return s.early
 	}
-	ends := s.takeSpare()
-	defer ends.Close()
-	return s.startSource(ends)
+	s.brief(s.members[1])
+	return nil
 }
+
+var errStarted = errors.New("the source has started")
 
 // applyBatch takes the options that a batch file records. They are the only ones that a child may set.
 func (s *Session) applyBatch(settings []options.Setting) error {
@@ -188,7 +204,9 @@ func (s *Session) applyBatch(settings []options.Setting) error {
 	return nil
 }
 
+// startSource takes over ends.
 func (s *Session) startSource(ends stream.Ends) error {
+	defer ends.Close()
 	var g *grant.Grant
 	var source *control.SourceSetup
 	err := s.AsUser(func() (err error) {
@@ -273,17 +291,28 @@ func (s *Session) startFS(g *grant.Grant, ends stream.Ends, setup control.FSSetu
 	defer g.Started()
 	spec := g.Spec()
 	setup.Setting, setup.Roots = s.setting(spec, ends, setup.From != nil), g.Roots(spec)
-	setup.Session, setup.Direct, setup.Rules, setup.Policy, setup.Umask = *s.agreed, s.Direct, s.Rules, s.Policy, umask()
+	setup.Direct, setup.Policy, setup.Umask = s.Direct, s.Policy, umask()
 	if s.Daemon && setup.To != nil && len(setup.Roots) > 0 {
 		if setup.Policy.Subdir = setup.Roots[0].Abs[1:]; setup.To.Absent {
 			setup.Policy.Subdir = path.Clean("/" + s.Dest)[1:]
 		}
 	}
-	m := &member{role: destRole, grant: g}
+	m := &member{role: destRole, grant: g, setup: &setup}
 	if setup.From != nil {
 		m.role = sourceRole
 	}
-	return s.start(spec, &setup, m)
+	err := s.start(spec, nil, m)
+	if err == nil && s.agreed != nil {
+		s.brief(m)
+	}
+	return err
+}
+
+// brief gives a filesystem child, which is confined already, its setup.
+func (s *Session) brief(m *member) {
+	m.setup.Session, m.setup.Rules = *s.agreed, s.Rules
+	_ = m.Conn.Send(m.setup) // if the child has died already, its end says how
+	m.setup = nil
 }
 
 func umask() uint32 {
