@@ -32,6 +32,7 @@ func Main() {
 	if setup.Sending {
 		r = source.New(e)
 	} else {
+		child.CatchSignals()
 		r = dest.New(e)
 	}
 	ended := make(chan error, 1)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"gorsync/internal/control"
+	"gorsync/internal/entry"
 	"gorsync/internal/exit"
 	"gorsync/internal/filter"
 	"gorsync/internal/options"
@@ -39,6 +40,12 @@ func runClient(o *options.Options, words []string) exit.Code {
 	if out.Flush(); out.Err != nil && end.Failure == exit.OK {
 		return out.Fail(out.Err, c.Role())
 	}
+	// Between two remote ends the receiver hears of a vanished file, and its 24 may then hide a 25.
+	if o.IgnoreVanished && (c.plan.Mode != options.RemoteToRemote || o.MaxDelete == options.NoLimit) {
+		if end.Trouble &^= entry.TroubleVanished; end.PeerCode == exit.Vanished {
+			end.PeerCode = exit.OK
+		}
+	}
 	code := end.Code()
 	// A connection that just closes is explained by the remote shell's status, if that says more.
 	closed := end.Failure == exit.StreamIO || end.Failure == exit.SocketIO || end.Failure == exit.StartClient
@@ -54,6 +61,9 @@ func runClient(o *options.Options, words []string) exit.Code {
 func newClient(o *options.Options, out *output.Output, words []string) (*client, error) {
 	plan, err := o.Plan()
 	if err != nil {
+		return nil, err
+	}
+	if err := checkReceiverOptions(o, plan); err != nil {
 		return nil, err
 	}
 	s, err := session.New(o, out)
@@ -87,6 +97,23 @@ func newClient(o *options.Options, out *output.Output, words []string) (*client,
 	}
 	c.takeSources()
 	return c, c.CheckMunging()
+}
+
+// checkReceiverOptions refuses those of gorsync's own options that would do nothing, since only a receiver here acts on them.
+func checkReceiverOptions(o *options.Options, plan options.Plan) error {
+	for _, name := range [...]string{"detect-renames", "reflink"} {
+		if o.Has(name) && (plan.Mode == options.Push || plan.Mode == options.RemoteToRemote) {
+			return exit.Errorf(exit.Usage, "--%s acts on the receiving side, and is not sent to it", name).
+				WithHint("if gorsync runs there, pass it on with -M--%s", name)
+		}
+	}
+	switch {
+	case o.DetectRenames && (o.WriteBatch != "" || o.ReadBatch != ""):
+		return exit.Errorf(exit.Usage, "--detect-renames cannot be used with a batch, which has no way to name the old copy")
+	case o.Reflink == options.ReflinkAlways && plan.Mode == options.Local && needsWire(o) && o.WholeFile != options.Off:
+		return exit.Errorf(exit.Usage, "--reflink=always cannot share blocks with the source when another option makes the copy use the protocol")
+	}
+	return nil
 }
 
 // takeSources notes what is sent from here, or else what may arrive.
@@ -139,7 +166,7 @@ func needsWire(o *options.Options) bool {
 		}
 	}
 	return o.WholeFile == options.Off || o.Append || o.WriteBatch != "" || o.Protocol != options.MaxProtocol || o.Compress ||
-		o.ChecksumChoice != "" || o.ChecksumList != "" || o.BwLimit != 0 || o.Iconv != "" || len(o.RemoteOptions) > 0 || o.Debug.Nstr > 0
+		o.ChecksumChoice != "" || o.ChecksumList != "" || o.BwLimit != 0 || o.Iconv != "" || len(o.RemoteOptions) > 0 || o.Debug.Nstr > 0 || o.DetectRenames
 }
 
 // over runs the transfer with the peer that cmd starts.

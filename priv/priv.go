@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"runtime"
 
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
@@ -21,8 +20,6 @@ import (
 
 // Main runs the command line args, which starts with the program's name, and returns the exit code.
 func Main(args []string) int {
-	// A child is killed when the thread that started it ends, and this one never does.
-	runtime.LockOSThread()
 	if len(args) == 1 && args[0] == selfcheck.ChildName {
 		selfcheck.Child()
 	}

@@ -35,9 +35,9 @@ func localServer(o *options.Options, plan options.Plan) *peerCommand {
 	for _, s := range o.Settings {
 		// These never travel to a remote server, but in a local copy they hold for both ends.
 		switch s.Name {
-		case "fake-super", "drop-D", "insecure-links":
+		case "fake-super", "drop-D", "insecure-links", "detect-renames":
 			argv = slices.Insert(argv, 2, "--"+s.Name)
-		case "copy-as", "confine-root", "debug", "sandbox-without":
+		case "copy-as", "confine-root", "debug", "sandbox-without", "reflink":
 			argv = slices.Insert(argv, 2, "--"+s.Name+"="+s.Value)
 		}
 	}

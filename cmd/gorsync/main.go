@@ -1,3 +1,6 @@
+//go:debug updatemaxprocs=0
+//go:debug decoratemappings=0
+
 // Command gorsync copies files as rsync does, through three confined processes.
 package main
 

@@ -20,8 +20,7 @@ import (
 
 // A Child is a child's end of the conversation. It is safe for concurrent use.
 type Child struct {
-	// Stopped yields the first Stop. A signal that asks the child to end, or the
-	// loss of the monitor, counts as one.
+	// Stopped yields the first Stop. The loss of the monitor counts as one.
 	Stopped <-chan *Stop
 	// Nudged is set when the user asks for a progress line. Clear it with Swap.
 	Nudged atomic.Bool
@@ -52,25 +51,36 @@ func Join[Setup any]() (*Child, *Setup) {
 	}
 	stopped := make(chan *Stop, 1)
 	c := &Child{conn: conn, stopped: stopped, Stopped: stopped, answers: make(chan answer, 1)}
-	signal.Ignore(syscall.SIGPIPE, syscall.SIGXFSZ, syscall.SIGVTALRM)
-	signals := make(chan os.Signal, 1)
-	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
-
 	if err := sandbox.Enter(expect[Confine](conn).Confinement); err != nil {
 		c.Exit(Failure("gorsync", exit.Errorf(exit.Unsupported, "cannot confine %s: %w", os.Args[0], err)))
 	}
 	setup := expect[Setup](conn)
 	go c.listen()
+	return c, setup
+}
+
+// CatchSignals turns the signals that would end the process into a Stop. It
+// costs two threads, so only a child with something to clean up calls it.
+func (c *Child) CatchSignals() {
+	signals := make(chan os.Signal, 1)
+	if signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM); !signal.Ignored(syscall.SIGHUP) {
+		signal.Notify(signals, syscall.SIGHUP)
+	}
 	go func() {
 		<-signals
 		c.stop(&Stop{Code: exit.Signal})
 	}()
-	return c, setup
 }
 
 func expect[M any](conn *Conn) *M {
 	got, _, err := conn.Receive(nil)
+	if _, early := got.(*Nudge); early {
+		return expect[M](conn)
+	}
 	m, ok := got.(*M)
+	if stop, early := got.(*Stop); early && conn.Send(&Result{Code: stop.Code, Bystander: true}) == nil {
+		os.Exit(0)
+	}
 	if err == nil && !ok {
 		err = fmt.Errorf("unexpected %T", got)
 	}
@@ -102,7 +112,7 @@ func (c *Child) listen() {
 			c.answers <- answer{} // the process is out of descriptors, and the conversation out of step
 		}
 		if err != nil {
-			c.stop(&Stop{Code: exit.IPC})
+			c.stop(&Stop{Code: exit.StreamIO}) // a code that is not passed to the peer, which then reports the cut itself
 			return
 		}
 		switch m := m.(type) {

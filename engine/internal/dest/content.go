@@ -2,6 +2,7 @@ package dest
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"io"
 
@@ -9,6 +10,7 @@ import (
 
 	"gorsync/internal/checksum"
 	"gorsync/internal/exit"
+	"gorsync/internal/options"
 	"gorsync/internal/report"
 )
 
@@ -84,7 +86,38 @@ func (w *writer) literal(data []byte) error {
 func (w *writer) copyBlocks(off, n int64) error {
 	j := w.job
 	overBasis := j.partialInPlace || j.inPlace && j.basis.dir == j.folder.dir && j.basis.name == j.name
-	unmoved := overBasis && off == w.size && !w.o.Sparse
+	if overBasis || !w.shareBasis || w.file < 0 {
+		return w.takeBlocks(off, n, overBasis && off == w.size && !w.o.Sparse)
+	}
+	// Only whole blocks of the filesystem can be shared, and only where they lie alike in both files.
+	const block = 4096
+	head := min(-off&(block-1), n)
+	body := (n - head) &^ (block - 1)
+	if (off-w.size)%block != 0 || body == 0 || w.cannotShare {
+		return w.takeBlocks(off, n, false)
+	}
+	if err := cmp.Or(w.takeBlocks(off, head, false), w.flush()); err != nil {
+		return err
+	}
+	err := unix.IoctlFileCloneRange(int(w.file), &unix.FileCloneRange{
+		Src_fd: int64(w.basis), Src_offset: uint64(off + head), Src_length: uint64(body), Dest_offset: uint64(w.size),
+	})
+	if w.cannotShare = err != nil; w.cannotShare && w.o.Reflink == options.ReflinkAlways {
+		return w.shareError(err)
+	}
+	if err := w.takeBlocks(off+head, body, err == nil); err != nil {
+		return err
+	}
+	return w.takeBlocks(off+head+body, n-head-body, false)
+}
+
+func (w *writer) shareError(err error) error {
+	return exit.Errorf(exit.FileIO, "[%s] cannot share blocks with %s (--reflink=always): %s", w.who, w.job.folder.dir.Quoted(w.job.name), exit.Reason(err)).
+		WithHint("both files must lie on one filesystem that has reflinks, such as Btrfs or XFS")
+}
+
+// takeBlocks reads n bytes of the basis from off into the checksum, and into the file unless they are there already.
+func (w *writer) takeBlocks(off, n int64, unmoved bool) error {
 	if unmoved {
 		if err := w.flush(); err != nil {
 			return err

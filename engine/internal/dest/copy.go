@@ -45,8 +45,7 @@ func (w *writer) copyFrom(src tree.File, size int64) error {
 	switch {
 	case w.o.Reflink == options.ReflinkAlways && !w.job.copying:
 		if err := unix.IoctlFileClone(int(w.file), int(src)); err != nil {
-			return exit.Errorf(exit.FileIO, "[%s] cannot share blocks with %s (--reflink=always): %s", w.who, w.job.folder.dir.Quoted(w.job.name), exit.Reason(err)).
-				WithHint("both files must lie on one filesystem that has reflinks, such as Btrfs or XFS")
+			return w.shareError(err)
 		}
 		w.old = max(w.old, size) + 1 // the clone may be longer, if the source has grown
 		return w.grow(size)

@@ -31,6 +31,7 @@ type Dest struct {
 	dry        bool // nothing is changed
 	super      bool // owners, any group and devices are attempted
 	wholeFile  bool
+	shareBasis bool // matched blocks become reflinks where they can
 	deleteWhen options.DeleteWhen
 	late       bool // directories change after their files are in, so they are finished last
 
@@ -65,6 +66,7 @@ func New(e *env.Env) *Dest {
 		dry:        o.DryRun || o.OnlyWriteBatch || o.ListOnly,
 		super:      o.Super.Or(e.To.UID == 0) || o.FakeSuper,
 		wholeFile:  e.Direct || e.Session.WholeFile || e.Policy.NoDelta || o.WholeFile == options.On,
+		shareBasis: o.Has("reflink") && o.Reflink != options.ReflinkNever,
 		deleteWhen: o.DeleteWhen,
 		failed:     make(chan error, 1),
 		jobs:       make(map[stream.Ref]*job),
@@ -176,5 +178,5 @@ func (d *Dest) stored(t *target, have *tree.Stat) {
 	if have != nil && d.Local {
 		m.Dev, m.Ino = have.Dev, have.Ino
 	}
-	d.outbox.post(func(w *stream.Writer) error { return w.StoredAs(m) })
+	d.outbox.postSoon(func(w *stream.Writer) error { return w.StoredAs(m) }, 8)
 }

@@ -313,9 +313,11 @@ func (d *Dest) releaseLocked() {
 		}
 		d.open[0], d.open = nil, d.open[1:]
 		d.listed -= int64(len(f.entries))
-		d.outbox.post(func(w *stream.Writer) error { return w.Mark(stream.Release) })
+		d.outbox.postSoon(release, len(f.entries)+1)
 	}
 }
+
+func release(w *stream.Writer) error { return w.Mark(stream.Release) }
 
 func (v *voice) finishFolder(f *folder) {
 	f.mu.Lock()

@@ -32,6 +32,7 @@ type generator struct {
 	deleter
 	tally
 
+	renames    *renameIndex
 	leaders    []*leader
 	sinceTasks int
 	holding    bool // the printer is blocked

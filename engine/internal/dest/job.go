@@ -28,6 +28,7 @@ type job struct {
 
 	basis    basis
 	hasBasis bool
+	guessed  bool // by --detect-renames
 	head     checksum.Head
 
 	existed        bool // the destination had a file of this name
@@ -121,13 +122,13 @@ func (g *generator) request(j *job) {
 // plan opens j's basis, if one is used, and describes it in r and j.
 func (g *generator) plan(j *job, r *stream.Request) tree.File {
 	j.head = checksum.Head{}
-	if r.Bare = g.Session.Replay; g.wholeFile && !g.Session.Replay {
+	if r.Bare = g.Session.Replay; g.wholeFile && !g.Session.Replay && !j.guessed {
 		g.noteWhole(j)
 		j.appending = false
 		return tree.NoFile
 	}
 	basis, size, err := j.openBasis()
-	if err != nil {
+	if err != nil && !j.guessed {
 		for _, line := range g.Complaint(g.who, "failed to open "+j.basis.dir.Quoted(j.basis.name)+", continuing", err) {
 			g.Line(report.Error, line)
 		}

@@ -3,16 +3,20 @@ package dest
 import (
 	"errors"
 	"sync"
+	"time"
 
 	"gorsync/internal/stream"
 )
 
 // An outbox writes messages in order on behalf of goroutines that must not wait.
 type outbox struct {
-	out   *stream.Writer
-	mu    sync.Mutex
-	ready sync.Cond
-	queue []func(*stream.Writer) error
+	out    *stream.Writer
+	mu     sync.Mutex
+	ready  sync.Cond
+	queue  []func(*stream.Writer) error
+	due    bool
+	weight int // of the messages that are not urgent
+	timer  *time.Timer
 }
 
 func (o *outbox) init(out *stream.Writer) { o.out, o.ready.L = out, &o.mu }
@@ -20,9 +24,35 @@ func (o *outbox) init(out *stream.Writer) { o.out, o.ready.L = out, &o.mu }
 func (o *outbox) post(write func(*stream.Writer) error) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	o.queue = append(o.queue, write)
+	o.queue, o.due = append(o.queue, write), true
 	o.ready.Signal()
 }
+
+// Messages that are not urgent wait this long, or until they weigh this much.
+// Each write wakes every process between here and the source.
+const (
+	soonDelay  = 10 * time.Millisecond
+	soonWeight = 2048
+)
+
+// postSoon is post for a message that may wait for others.
+func (o *outbox) postSoon(write func(*stream.Writer) error, weight int) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.queue = append(o.queue, write)
+	switch o.weight += weight; {
+	case o.weight >= soonWeight:
+		o.due = true
+		o.ready.Signal()
+	case len(o.queue) > 1:
+	case o.timer == nil:
+		o.timer = time.AfterFunc(soonDelay, o.hurry)
+	default:
+		o.timer.Reset(soonDelay)
+	}
+}
+
+func (o *outbox) hurry() { o.post(func(*stream.Writer) error { return nil }) }
 
 // run writes until that fails. A closed stream is left for the receiver to
 // find, so that it first stores all that did arrive.
@@ -30,11 +60,11 @@ func (o *outbox) run() error {
 	var err error
 	for err == nil {
 		o.mu.Lock()
-		for len(o.queue) == 0 {
+		for !o.due {
 			o.ready.Wait()
 		}
 		queue := o.queue
-		o.queue = nil
+		o.queue, o.due, o.weight = nil, false, 0
 		o.mu.Unlock()
 		for _, write := range queue {
 			_ = write(o.out) // Flush returns the first error too

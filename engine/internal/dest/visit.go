@@ -292,7 +292,10 @@ func (g *generator) transfer(j *job, have, old *meta.File) outcome {
 	j.inPlace = g.o.Inplace && (have == nil || !g.shared(have))
 	j.appending = g.o.Append && j.inPlace && have != nil
 	j.hasBasis = old != nil
-	if !g.usePartial(j) && old == nil && g.o.Fuzzy > 0 {
+	switch {
+	case g.usePartial(j), old != nil:
+	case g.o.DetectRenames && !g.dry && g.useRenamed(j):
+	case g.o.Fuzzy > 0:
 		g.useFuzzy(j)
 	}
 	if j.basis.kind != entry.BasisDest {

@@ -156,8 +156,9 @@ func (s *Source) complain(err error, format string, args ...any) {
 }
 
 func (s *Source) vanished(what string, dir *tree.Dir, name string) {
-	s.Child.AddTrouble(entry.TroubleVanished)
+	// A receiver that is not told gives the exit code of its own trouble, which 24 would hide.
 	if !s.Options.IgnoreVanished {
+		s.Child.AddTrouble(entry.TroubleVanished)
 		s.Line(report.Warning, fmt.Sprintf("%s has vanished: %s", what, dir.Quoted(name)))
 	}
 }

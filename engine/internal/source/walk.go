@@ -46,14 +46,15 @@ type scan struct {
 // A walker lists the transfer, depth first.
 type walker struct {
 	*Source
-	cursor tree.Cursor
-	file   meta.File
-	summer *env.Summer
-	items  []item // reused for each segment
-	order  []*item
-	next   uint32 // number of the next segment
-	fatal  error
-	counts report.Stats
+	cursor  tree.Cursor
+	file    meta.File
+	summer  *env.Summer
+	items   []item // reused for each segment
+	order   []*item
+	next    uint32 // number of the next segment
+	fatal   error
+	flushed time.Time
+	counts  report.Stats
 
 	inodes  map[[2]uint64]uint32 // hard-link groups
 	knownID map[idKey]bool
@@ -75,6 +76,7 @@ type level struct {
 
 func (w *walker) run(names []string) error {
 	start := time.Now()
+	w.flushed = start
 	relay := w.Relay
 	if w.Direct {
 		// The destination starts once the top is known. Until then no one reads the stream.
@@ -127,7 +129,7 @@ func (w *walker) descend(l *level, s stream.Segment, ready *level) error {
 	if err := w.nameIDs(&s); err != nil {
 		return err
 	}
-	if err := errors.Join(w.Out.Segment(&s), w.Out.FlushAbove(16<<10)); err != nil {
+	if err := errors.Join(w.Out.Segment(&s), w.pace()); err != nil {
 		return err
 	}
 	subs := l.subs
@@ -144,6 +146,17 @@ func (w *walker) descend(l *level, s stream.Segment, ready *level) error {
 		}
 	}
 	return nil
+}
+
+// pace sends the list so far in pieces that grow, so that the destination starts
+// early and is later woken seldom. A slow disk does not hold a piece back for long.
+func (w *walker) pace() error {
+	const largest, longest = 64 << 10, 50 * time.Millisecond
+	if now := time.Now(); now.Sub(w.flushed) > longest {
+		w.flushed = now
+		return w.Out.Flush()
+	}
+	return w.Out.FlushAbove(min(8<<10+int(w.next)<<8, largest))
 }
 
 // build lists the directory whose transfer name is path.

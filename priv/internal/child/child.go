@@ -69,7 +69,8 @@ func Self() string {
 var StartedAs string
 
 // Start starts the child and has it confine itself. The caller then sends its
-// setup. The thread that calls Start must outlive the child.
+// setup. The child is killed if the calling thread ends, which a Go thread does
+// only when a goroutine that locked it returns.
 func (s *Spec) Start() (_ *Process, err error) {
 	defer func() {
 		if err != nil {
@@ -191,6 +192,8 @@ func (p *Process) Wait() error {
 		return nil
 	case status.Exited():
 		return exit.Errorf(exit.Crashed, "%s ended with status %d", p.Name, status.ExitStatus())
+	case status.Signal() == unix.SIGINT || status.Signal() == unix.SIGTERM || status.Signal() == unix.SIGHUP:
+		return &exit.Error{Code: exit.Signal}
 	case status.Signal() == unix.SIGSYS:
 		return exit.Errorf(exit.Crashed, "%s was %w", p.Name, ErrFilter)
 	}

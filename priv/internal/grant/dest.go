@@ -291,7 +291,7 @@ func (d *destGrant) grantDest() error {
 func (d *destGrant) narrow() bool {
 	o := d.Options
 	if d.top.Dot || d.top.Count > control.MaxTop || d.Policy.Restricted ||
-		o.KeepDirlinks || o.PruneEmptyDirs || o.Relative && !o.ImpliedDirs || strings.HasPrefix(path.Clean(o.PartialDir), "..") {
+		o.KeepDirlinks || o.PruneEmptyDirs || o.DetectRenames || o.Relative && !o.ImpliedDirs || strings.HasPrefix(path.Clean(o.PartialDir), "..") {
 		return false
 	}
 	for _, p := range [...]string{o.BackupDir, o.TempDir, d.absolutePartialDir()} {

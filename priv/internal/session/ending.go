@@ -148,7 +148,7 @@ func (s *Session) take(e event) {
 			s.end.Counted.Add(r.Stats)
 		}
 	}
-	if s.spare != nil {
+	if s.spare != nil || s.agreed == nil {
 		s.stop(true) // the child that this one was to talk to will never start
 	}
 }

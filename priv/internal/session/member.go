@@ -28,6 +28,7 @@ type member struct {
 	*child.Process
 	role   role
 	grant  *grant.Grant
+	setup  *control.FSSetup // until it is sent
 	result *control.Result
 	ended  bool
 	told   bool // to stop
@@ -50,7 +51,9 @@ func (s *Session) start(spec *child.Spec, setup any, m *member) (err error) {
 		return err
 	}
 	s.members = append(s.members, m)
-	_ = m.Conn.Send(setup) // if the child has died already, its end says how
+	if setup != nil {
+		_ = m.Conn.Send(setup) // if the child has died already, its end says how
+	}
 	go s.attend(m)
 	return nil
 }
