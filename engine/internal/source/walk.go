@@ -30,6 +30,7 @@ type listing struct {
 	scans []scan
 	named []*item // that arguments name, or imply
 	dirs  map[string]*item
+	built *level
 }
 
 // A scan is a source directory whose whole contents are listed.
@@ -71,7 +72,8 @@ func newWalker(s *Source) *walker {
 // A level is a directory's segment, and what lies below it.
 type level struct {
 	segment
-	subs []*listing // for the directories, which come last among the entries
+	trouble entry.Trouble // when it was built
+	subs    []*listing    // for the directories, which come last among the entries
 }
 
 func (w *walker) run(names []string) error {
@@ -91,19 +93,18 @@ func (w *walker) run(names []string) error {
 		dot = &top.Entry
 	}
 
-	var second *level
 	if w.Direct {
+		w.buildAhead(first, new(headStart), start)
 		only := len(first.entries) == 0 && dot != nil || len(first.entries) == 1 && dot == nil
 		if only && len(first.subs) == 1 {
-			second = w.build(first.subs[0], first.entries[0].Name)
-			only = len(second.entries) == 0
+			only = len(first.subs[0].built.entries) == 0
 		}
 		if w.fatal == nil {
 			w.fatal = w.Child.Send(control.TopOf(&stream.Segment{Dir: dot, Entries: first.entries}, only))
 		}
 		w.Relay = relay
 	}
-	if err := w.descend(first, stream.Segment{Dir: dot}, second); err != nil {
+	if err := w.descend(first, stream.Segment{Dir: dot}); err != nil {
 		return err
 	}
 	if w.Direct {
@@ -115,8 +116,35 @@ func (w *walker) run(names []string) error {
 	return errors.Join(w.Out.Mark(stream.ListEnd), w.Out.Flush())
 }
 
-// descend sends l and all below it. If its only subdirectory is built already, that is ready.
-func (w *walker) descend(l *level, s stream.Segment, ready *level) error {
+// headStart is how many entries are listed before a local destination is touched.
+// It is rsync's number, so a small tree that holds its own destination is copied alike.
+const headStart = 1000
+
+// buildAhead builds the directories below l, depth first, while there are entries and time to spare.
+func (w *walker) buildAhead(l *level, spare *int, start time.Time) {
+	for i := range l.subs {
+		if *spare <= 0 || *spare < headStart && time.Since(start) > 200*time.Millisecond {
+			return
+		}
+		below := w.below(l, i)
+		*spare -= len(below.entries) + 1
+		w.buildAhead(below, spare, start)
+	}
+}
+
+// below returns the level of l's subdirectory i.
+func (w *walker) below(l *level, i int) *level {
+	sub := l.subs[i]
+	if sub.built == nil {
+		sub.built = w.build(sub, entry.Join(l.path, l.entries[l.firstDir()+i].Name))
+	}
+	return sub.built
+}
+
+func (l *level) firstDir() int { return len(l.entries) - len(l.subs) }
+
+// descend sends l and all below it.
+func (w *walker) descend(l *level, s stream.Segment) error {
 	if w.fatal != nil {
 		return w.fatal
 	}
@@ -125,23 +153,17 @@ func (w *walker) descend(l *level, s stream.Segment, ready *level) error {
 	if err := w.admit(&l.segment); err != nil {
 		return err
 	}
-	s.Entries, s.Trouble = l.entries, w.trouble()
+	s.Entries, s.Trouble = l.entries, l.trouble
 	if err := w.nameIDs(&s); err != nil {
 		return err
 	}
 	if err := errors.Join(w.Out.Segment(&s), w.pace()); err != nil {
 		return err
 	}
-	subs := l.subs
-	l.subs = nil
-	for i, sub := range subs {
-		pos := len(l.entries) - len(subs) + i
-		below := ready
-		if below == nil {
-			below = w.build(sub, entry.Join(l.path, l.entries[pos].Name))
-		}
-		subs[i] = nil
-		if err := w.descend(below, stream.Segment{Parent: stream.Ref{Seg: seq, Pos: int32(pos)}}, nil); err != nil {
+	for i, sub := range l.subs {
+		below := w.below(l, i)
+		*sub = listing{}
+		if err := w.descend(below, stream.Segment{Parent: stream.Ref{Seg: seq, Pos: int32(l.firstDir() + i)}}); err != nil {
 			return err
 		}
 	}
@@ -184,6 +206,7 @@ func (w *walker) build(l *listing, path string) *level {
 		}
 	}
 	clear(w.items)
+	out.trouble = w.trouble()
 	return out
 }
 

@@ -285,6 +285,9 @@ func (r *request) rename() error {
 }
 
 func (r *request) remove() error {
+	if root := r.at.root; root.rights&sandbox.WriteFile == 0 && root.names == nil && !r.at.inside {
+		return resolve.Denied(unix.ELOOP, "a source file is not removed through a symlink that leaves its tree")
+	}
 	if r.Follow {
 		return denied("the monitor removes a symlink, never what it leads to")
 	}
