@@ -116,6 +116,11 @@ func (s *session) negotiate(open []*choice) error {
 	if !s.terms.negotiates {
 		for _, c := range open {
 			c.theirs = []string{c.fallback}
+		}
+		if err := s.shareChecksum(open); err != nil {
+			return err
+		}
+		for _, c := range open {
 			if err := c.agree(s.o.Server); err != nil {
 				return err
 			}
@@ -124,8 +129,8 @@ func (s *session) negotiate(open []*choice) error {
 		return nil
 	}
 	// Servers differ on whose order counts. So a client with an order of its own
-	// reads the server's lists first, and offers only its pick.
-	picky := !s.o.Server && slices.ContainsFunc(open, (*choice).reordered)
+	// reads the server's lists first, and offers only its pick. So does half a relay.
+	picky := s.Relayed || !s.o.Server && slices.ContainsFunc(open, (*choice).reordered)
 	if !picky {
 		for _, c := range open {
 			s.offer(c, c.ours)
@@ -135,6 +140,9 @@ func (s *session) negotiate(open []*choice) error {
 		text := s.r.VString(maxNames)
 		c.theirs = c.names(text)
 		s.debugList(!s.o.Server, c, text)
+	}
+	if err := s.shareChecksum(open); err != nil {
+		return err
 	}
 	var failure error
 	for _, c := range open {

@@ -77,7 +77,9 @@ func (g *guest) line(missing string) (string, error) {
 }
 
 func (g *guest) greet() error {
-	g.w.Text(greeting.Greet(g.o.Protocol))
+	if !g.Relayed { // otherwise the version waits for the other half
+		g.w.Text(greeting.Greet(g.o.Protocol))
+	}
 	_ = g.w.Flush() // what the daemon wrote before it went explains more
 	line, err := g.line("did not see server greeting")
 	if err != nil {
@@ -91,7 +93,11 @@ func (g *guest) greet() error {
 	if g.greeted = g.theirs.Agree(g.o.Protocol); g.greeted < options.MinProtocol {
 		return exit.Errorf(exit.Protocol, "the peer speaks protocol %d, and the oldest supported is %d", g.greeted, options.MinProtocol)
 	}
-	return nil
+	if g.Relayed {
+		g.greeted, err = g.sharedVersion(g.greeted)
+		g.w.Text(greeting.Greet(g.greeted))
+	}
+	return err
 }
 
 func (g *guest) requestModule() error {

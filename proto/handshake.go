@@ -37,7 +37,9 @@ func (s *session) exchangeVersions() (int, error) {
 	if _, err := fmt.Sscanf(s.o.Rsh, "%d.%d", &draft, &sub); s.o.Server && err == nil && sub != 0 && draft != 0 && draft <= ours {
 		ours = draft - 1 // the client speaks only a draft of that version
 	}
-	s.w.Int(int32(ours))
+	if !s.Relayed { // otherwise the version waits for the other half
+		s.w.Int(int32(ours))
+	}
 	_ = s.w.Flush() // what the peer wrote before it went explains more
 	theirs := int(s.r.Int())
 	version := min(ours, theirs)
@@ -49,6 +51,13 @@ func (s *session) exchangeVersions() (int, error) {
 			WithHint("the remote shell must print nothing of its own; look at its login scripts")
 	case version < options.MinProtocol:
 		return 0, exit.Errorf(exit.Protocol, "the peer speaks protocol %d, and the oldest supported is %d", version, options.MinProtocol)
+	}
+	if s.Relayed {
+		var err error
+		if version, err = s.sharedVersion(version); err != nil {
+			return 0, err
+		}
+		s.w.Int(int32(version))
 	}
 	if s.o.Debug.Proto > 0 {
 		s.say(report.Info, fmt.Sprintf("(%s) Protocol versions: remote=%d, negotiated=%d", s.side(), theirs, version))

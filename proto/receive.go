@@ -55,7 +55,9 @@ func (s *session) receive() error {
 	v.sum = make([]byte, s.terms.Sums.Transfer.Size())
 	s.in.Idle, s.r.OnMessage = func() { _ = s.toFS.Flush() }, v.message // the next write meets the same error
 	s.watch.excused.Store(new(func() bool { return !s.framedIn() && v.owedNothing() }))
-	s.announceList()
+	if !s.Relayed {
+		s.announceList()
+	}
 	s.spawn(newGenerator(v).run)
 
 	err := s.readErr(v.read())
@@ -152,8 +154,10 @@ func (v *receiver) firstList() error {
 		parts = append(parts, part)
 	}
 	v.setSilent(v.silentPeer())
-	if err := v.mon.Send(control.TopOf(first, v.list.Received == 1)); err != nil {
-		return err
+	if !v.Relayed { // a relay has no grant to choose
+		if err := v.mon.Send(control.TopOf(first, v.list.Received == 1)); err != nil {
+			return err
+		}
 	}
 	v.started = true
 	for _, part := range parts {

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"gorsync/internal/control"
 	"gorsync/internal/entry"
 	"gorsync/internal/report"
 	"gorsync/internal/stream"
@@ -21,10 +22,11 @@ import (
 // holds that needs nothing from the source. Those two take turns.
 type sender struct {
 	*session
-	list   *flist.Sender
-	queue  taskQueue
-	listed atomic.Bool   // the first list has gone
-	over   chan struct{} // closed after the last task
+	list    *flist.Sender
+	queue   taskQueue
+	listed  atomic.Bool   // the first list has gone
+	over    chan struct{} // closed after the last task
+	conduit *conduit      // set if the source is remote too
 
 	turn       sync.Mutex // guards the wire's data and all below
 	rep        *report.Reporter
@@ -37,10 +39,12 @@ type sender struct {
 	trouble    entry.Trouble // the source's
 	told       entry.Trouble // what the peer knows of it
 	sourceDone bool
+	inAnswer   bool // a conduit is in the middle of a file, which no task may interrupt
 	deleted    [5]int64
 }
 
-func (s *session) send() error {
+// send runs the sending side. Joined is nil unless the source is remote too.
+func (s *session) send(joined *control.Joined) error {
 	t := &sender{session: s, over: make(chan struct{}), began: time.Now(), matcher: delta.NewMatcher(s.terms.Sums)}
 	format := s.listFormat()
 	format.Unconvertible = func(what, name string, err error) {
@@ -53,7 +57,9 @@ func (s *session) send() error {
 	if t.tokens, err = token.NewEncoder(s.w, s.terms.tokens); err != nil {
 		return err
 	}
-	t.queue.init()
+	if t.queue.init(); joined != nil {
+		t.conduit = newConduit(t, joined)
+	}
 	s.watch.excused.Store(new(func() bool { return !t.listed.Load() || t.queue.busy() }))
 	s.watch.chatty.Store(true)
 	s.announceList()
@@ -73,13 +79,17 @@ func (t *sender) readSource() error {
 			t.abandon(err)
 		}
 	}
+	handle := t.handle
+	if t.conduit != nil {
+		handle = t.conduit.handle
+	}
 	for done := false; !done; {
 		m, err := t.fromFS.Next()
 		if err != nil {
 			return err
 		}
 		t.turn.Lock()
-		err = cmp.Or(t.handle(m), t.w.Err())
+		err = cmp.Or(handle(m), t.w.Err())
 		done = t.sourceDone
 		t.turn.Unlock()
 		if err != nil {

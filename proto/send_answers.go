@@ -16,7 +16,7 @@ import (
 // drain does the tasks that wait for nothing. The caller has the turn.
 func (t *sender) drain() {
 	ready := func(kind taskKind) bool { return kind != taskFile && (kind != taskAwaitSource || t.sourceDone) }
-	for k := new(task); t.queue.take(k, ready); {
+	for k := new(task); !t.inAnswer && t.queue.take(k, ready); {
 		switch k.kind {
 		case taskItem:
 			t.rep.Item(t.reported(k))
@@ -73,21 +73,36 @@ func (t *sender) answer(ref stream.Ref, content *stream.Content) (err error) {
 	if content != nil {
 		defer ipc.CloseAll(content.FD)
 	}
-	t.drain()
 	var k task
-	if !t.queue.take(&k, func(kind taskKind) bool { return kind == taskFile }) || ref != (stream.Ref{Seg: k.seg.Seq, Pos: k.pos}) {
-		if t.w.Err() != nil {
-			return t.w.Err()
-		}
-		return stream.Violation("an answer for %v, which is not the next that was requested", ref)
+	if err := t.takeFile(ref, &k); err != nil {
+		return err
 	}
 	if content != nil {
 		err = t.sendFile(&k, content)
-	} else if t.list.Owe(k.entry().Rare().Xattrs, k.wants); t.terms.compact {
-		t.w.MessageInt(wire.TagNotSent, k.index)
+	} else {
+		t.list.Owe(k.entry().Rare().Xattrs, k.wants)
+		t.notSent(&k)
 	}
 	t.drain()
 	return err
+}
+
+// takeFile moves to k the task that the source's answer for ref belongs to.
+func (t *sender) takeFile(ref stream.Ref, k *task) error {
+	t.drain()
+	if t.queue.take(k, func(kind taskKind) bool { return kind == taskFile }) && ref == (stream.Ref{Seg: k.seg.Seq, Pos: k.pos}) {
+		return nil
+	}
+	if t.w.Err() != nil {
+		return t.w.Err()
+	}
+	return stream.Violation("an answer for %v, which is not the next that was requested", ref)
+}
+
+func (t *sender) notSent(k *task) {
+	if t.terms.compact {
+		t.w.MessageInt(wire.TagNotSent, k.index)
+	}
 }
 
 func (t *sender) sendFile(k *task, content *stream.Content) error {

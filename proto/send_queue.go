@@ -50,10 +50,11 @@ type taskQueue struct {
 	tasks  []task
 	head   int
 	weight int
+	limit  int // of the weight
 	closed bool
 }
 
-func (q *taskQueue) init() { q.wake, q.room.L = make(chan struct{}, 1), &q.mu }
+func (q *taskQueue) init() { q.wake, q.room.L, q.limit = make(chan struct{}, 1), &q.mu, maxQueueWeight }
 
 // push adds a task, and reports whether the queue is now full.
 func (q *taskQueue) push(k *task) bool {
@@ -69,14 +70,14 @@ func (q *taskQueue) push(k *task) bool {
 	}
 	q.tasks = append(q.tasks, *k)
 	q.weight += k.weight()
-	return q.weight > maxQueueWeight
+	return q.weight > q.limit
 }
 
 // awaitRoom waits until the queue is half empty.
 func (q *taskQueue) awaitRoom() {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	for q.weight > maxQueueWeight/2 && !q.closed {
+	for q.weight > q.limit/2 && !q.closed {
 		q.room.Wait()
 	}
 }
@@ -92,7 +93,7 @@ func (q *taskQueue) take(k *task, ready func(taskKind) bool) bool {
 	if q.head++; q.head == len(q.tasks) {
 		q.tasks, q.head = q.tasks[:0], 0
 	}
-	if q.weight -= k.weight(); q.weight <= maxQueueWeight/2 {
+	if q.weight -= k.weight(); q.weight <= q.limit/2 {
 		q.room.Signal()
 	}
 	return true

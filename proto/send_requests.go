@@ -106,6 +106,13 @@ func (q *requests) marker() error {
 	if q.phase < q.terms.phases {
 		q.push(&task{kind: taskMarker})
 	}
+	switch {
+	case q.conduit == nil || more:
+	case q.phase == 1:
+		return q.toFS.Mark(stream.Walked)
+	case q.phase == 2:
+		return q.toFS.Mark(stream.Asked)
+	}
 	return nil
 }
 
@@ -169,7 +176,11 @@ func (q *requests) request(index int32) (err error) {
 	case !q.o.DryRun:
 		return q.requestData(&k)
 	}
-	if q.r.Err() == nil {
+	switch {
+	case q.r.Err() != nil:
+	case q.conduit != nil:
+		return q.conduit.forward(q, &k)
+	default:
 		q.push(&k)
 	}
 	return nil
@@ -195,6 +206,9 @@ func (q *requests) requestData(k *task) (err error) {
 	q.asked[word] |= bit
 	if k.head, err = q.readHead(); err != nil {
 		return err
+	}
+	if q.conduit != nil {
+		return q.conduit.forward(q, k)
 	}
 	if count := int64(k.head.Count); !k.appending && count > 0 {
 		size := count * int64(k.head.RecordLen())

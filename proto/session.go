@@ -122,11 +122,14 @@ func (s *session) converse() error {
 	if s.fromFS, s.toFS, err = stream.Open(s.Stream, !s.Sending); err != nil {
 		return err
 	}
+	if s.Relayed {
+		return s.relay(ready)
+	}
 	if err := s.mon.Send(ready); err != nil {
 		return err
 	}
 	if s.Sending {
-		return s.send()
+		return s.send(nil)
 	}
 	return s.receive()
 }

@@ -86,6 +86,14 @@ func blank(kind int) any {
 		return new(Challenge)
 	case 20:
 		return new(Admitted)
+	case 21:
+		return new(RelaySetup)
+	case 22:
+		return new(VersionOffer)
+	case 23:
+		return new(SumsOffer)
+	case 24:
+		return new(Joined)
 	}
 	return nil
 }

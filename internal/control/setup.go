@@ -88,6 +88,7 @@ type ProtoSetup struct {
 	// For a client.
 	Secluded []string      // the words to send first, under -s
 	Rules    []filter.Rule // the operator's filter rules
+	Relayed  bool          // this is one half of a remote-to-remote transfer
 
 	// Names is a --files-from list on this side, to forward if this side receives.
 	Names []string

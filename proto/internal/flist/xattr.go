@@ -23,8 +23,11 @@ const (
 func appendSet(b []byte, attrs []entry.Xattr) []byte {
 	b = wire.AppendVarint(b, int32(len(attrs)))
 	for _, x := range attrs {
-		b = wire.AppendVarint(wire.AppendVarint(b, int32(len(x.Name)+1)), int32(len(x.Value)))
-		if b = append(append(b, x.Name...), 0); len(x.Value) <= shortValue {
+		size := max(int32(len(x.Value)), int32(x.Size))
+		b = wire.AppendVarint(wire.AppendVarint(b, int32(len(x.Name)+1)), size)
+		if b = append(append(b, x.Name...), 0); x.Digest != nil {
+			b = append(b, x.Digest...)
+		} else if size <= shortValue {
 			b = append(b, x.Value...)
 		} else {
 			digest := md5.Sum(x.Value)
@@ -33,6 +36,9 @@ func appendSet(b []byte, attrs []entry.Xattr) []byte {
 	}
 	return b
 }
+
+// SetKey returns a key that two lists of attributes share only if the wire has them as one set.
+func SetKey(attrs []entry.Xattr) string { return string(appendSet(nil, attrs)) }
 
 func (e *encoder) xattrs(attrs []entry.Xattr) {
 	e.key = appendSet(e.key[:0], attrs)
@@ -60,7 +66,7 @@ func ReadWants(r *wire.Reader, name string, attrs []entry.Xattr) (wants []int32)
 // The peer does not ask twice, so they go with the next file that has them.
 func (s *Sender) Owe(attrs []entry.Xattr, wants []int32) {
 	if len(wants) > 0 {
-		key := string(appendSet(nil, attrs))
+		key := SetKey(attrs)
 		s.owed[key] = append(s.owed[key], wants...)
 	}
 }
@@ -68,7 +74,7 @@ func (s *Sender) Owe(attrs []entry.Xattr, wants []int32) {
 // WriteValues answers what ReadWants read.
 func (s *Sender) WriteValues(attrs []entry.Xattr, wants []int32) {
 	if len(s.owed) > 0 {
-		key := string(appendSet(nil, attrs))
+		key := SetKey(attrs)
 		wants = append(wants, s.owed[key]...)
 		delete(s.owed, key)
 	}
