@@ -66,6 +66,9 @@ func newClient(o *options.Options, out *output.Output, words []string) (*client,
 	if err := checkReceiverOptions(o, plan); err != nil {
 		return nil, err
 	}
+	if err := checkRelayed(o, plan); err != nil {
+		return nil, err
+	}
 	s, err := session.New(o, out)
 	if err != nil {
 		return nil, err
@@ -143,7 +146,7 @@ func (c *client) run() (*session.Ending, error) {
 	case o.ReadBatch != "":
 		return c.readBatch()
 	case c.plan.Mode == options.RemoteToRemote:
-		return nil, exit.Baref(exit.Usage, "The source and destination cannot both be remote.")
+		return c.relay(), nil
 	case c.Local && !needsWire(o):
 		return c.RunDirect(), nil
 	case c.Local:

@@ -17,13 +17,10 @@ import (
 
 // overDaemon runs the transfer with a daemon, or lists its modules.
 func (c *client) overDaemon() (*session.Ending, error) {
-	early, err := c.readEarlyInput()
+	setup, err := c.guestSetup()
 	if err != nil {
 		return nil, err
 	}
-	guest := &control.GuestSetup{Plan: c.plan, EarlyInput: early}
-	setup := control.ProtoSetup{Daemon: &control.DaemonSetup{Guest: guest}}
-	c.Dialogue = c.answerDaemon()
 	if c.Options.Rsh != "" {
 		return c.overDaemonShell(setup)
 	}
@@ -31,6 +28,23 @@ func (c *client) overDaemon() (*session.Ending, error) {
 	if err != nil {
 		return nil, err
 	}
+	conn, err := c.dialDaemon(setup.Daemon.Guest)
+	if err != nil {
+		return nil, err
+	}
+	end := c.RunWire(withBatch(conn, batch), setup)
+	return end, c.writeBatchScript(end)
+}
+
+// guestSetup prepares the dialogue with a daemon.
+func (c *client) guestSetup() (control.ProtoSetup, error) {
+	early, err := c.readEarlyInput()
+	c.Dialogue = c.answerDaemon()
+	return control.ProtoSetup{Daemon: &control.DaemonSetup{Guest: &control.GuestSetup{Plan: c.plan, EarlyInput: early}}}, err
+}
+
+// dialDaemon connects without a remote shell.
+func (c *client) dialDaemon(guest *control.GuestSetup) (session.Conn, error) {
 	dialer, remote := dial.Dialer{Options: c.Options, Out: c.Out}, c.plan.Remote()
 	program, proxy := os.Getenv("RSYNC_CONNECT_PROG"), os.Getenv("RSYNC_PROXY")
 	guest.Tunnel = program == "" && proxy != ""
@@ -40,11 +54,7 @@ func (c *client) overDaemon() (*session.Ending, error) {
 		}
 		return dialer.Dial(remote, proxy)
 	})
-	if err != nil {
-		return nil, err
-	}
-	end := c.RunWire(withBatch(session.Conn{In: fd, Out: fd, Batch: -1, Close: func() { ipc.CloseAll(fd) }}, batch), setup)
-	return end, c.writeBatchScript(end)
+	return session.Conn{In: fd, Out: fd, Batch: -1, Close: func() { ipc.CloseAll(fd) }}, err
 }
 
 // overDaemonShell has a remote shell start the daemon, or reach one, as rsync-ssl does.

@@ -41,7 +41,8 @@ func explainClient(o *options.Options, out *output.Output, words []string) error
 		return err
 	}
 	if c.plan.Mode == options.RemoteToRemote {
-		return exit.Errorf(exit.Usage, "--sandbox-explain needs a source or a destination on this machine")
+		c.explainRelay(does)
+		return nil
 	}
 	c.Direct = c.Local && !needsWire(o)
 	var source, dest *grant.Description

@@ -20,6 +20,8 @@ func main() {
 			proto.Main()
 		case control.FSName:
 			engine.Main()
+		case control.RelayName:
+			engine.Relay()
 		}
 	}
 	os.Exit(priv.Main(os.Args))

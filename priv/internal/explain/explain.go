@@ -73,6 +73,13 @@ func (p Page) Protocol(holds string) {
 	p.Field("paths", "none")
 }
 
+// Relay prints the account of the child between two protocol children.
+func (p Page) Relay() {
+	p.Process("relay child", "checks the names, requests and answers that pass between the protocol children")
+	p.confinement(p.Layers.Protocol())
+	p.Field("paths", "none")
+}
+
 // Files prints the account of a filesystem child.
 func (p Page) Files(role string, d *grant.Description) {
 	p.Process("filesystem child", role)

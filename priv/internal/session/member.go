@@ -29,6 +29,7 @@ type member struct {
 	role   role
 	grant  *grant.Grant
 	setup  *control.FSSetup // until it is sent
+	joint  *joint           // for one half of a remote-to-remote transfer
 	result *control.Result
 	ended  bool
 	told   bool // to stop
@@ -121,6 +122,9 @@ func (s *Session) handle(from *member, message any) error {
 	}
 	if s.end.failed() {
 		return nil // it has been told to stop
+	}
+	if from.joint != nil {
+		return from.joint.handle(from, message)
 	}
 	early := from.role == protoRole && s.agreed == nil
 	switch m := message.(type) {
