@@ -55,7 +55,7 @@ func (h *host) admit() error {
 	if h.admission = verdict.Admission; h.admission == nil {
 		return h.step(func() error { return h.list(verdict.Listing) })
 	}
-	h.Peer = &h.admission.Peer
+	h.Peer, h.patience = &h.admission.Peer, shorter(h.patience, h.admission.Timeout)
 	h.w.Text(greeting.OK + "\n")
 	return nil
 }
@@ -205,14 +205,20 @@ func (h *host) takeArguments() error {
 	h.Options, h.Names, h.Sending = accepted.Options, accepted.Names, accepted.Options.Sender
 	h.Prefixes = accepted.Prefixes
 	h.nameSelf()
-	if limit := h.admission.Timeout; limit > 0 && (h.o.Timeout <= 0 || limit < h.o.Timeout) {
-		h.o.Timeout = limit
-	}
+	h.o.Timeout = shorter(h.o.Timeout, h.admission.Timeout)
 	if h.o.Iconv != "" && h.admission.Charset != "" {
 		h.o.Iconv = h.admission.Charset
 	}
 	h.storeOnly = h.Sending && slices.Contains(strings.Fields(h.admission.DontCompress), "*")
 	return h.openCharset()
+}
+
+// shorter returns the stricter of two time limits, where 0 is none.
+func shorter(a, b int) int {
+	if a <= 0 || b > 0 && b < a {
+		return b
+	}
+	return a
 }
 
 // readArguments fills in as much of the request as it can read.

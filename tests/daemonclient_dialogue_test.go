@@ -68,3 +68,20 @@ func TestDialogueRefusalAfterOK(t *testing.T) {
 		}
 	}
 }
+
+func TestDialogueWaitsNoLongerThanTheModule(t *testing.T) {
+	t.Parallel()
+	harness.NeedGorsync(t)
+	w := prepared(harness.NewTree(t), fresh.with(stockDaemonConfig))
+	conn, err := net.Dial("tcp", "127.0.0.1:"+inetdAt(t, w, "127.0.0.1", harness.Tested().Path))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close()
+	_, _ = io.WriteString(conn, "@RSYNCD: 31.0\nhasty\n") // the answer shows a failure
+	got, err := io.ReadAll(conn)
+	if !strings.HasSuffix(string(got), "@RSYNCD: OK\n") {
+		t.Errorf("got %q, %v", got, err)
+	}
+	harness.Await(t, "the timeout in the log", func() bool { return strings.Contains(w.Read("daemon.log"), "timeout after 1 seconds") })
+}

@@ -80,6 +80,10 @@ path = $W/dst
 list = no
 read only = no
 pre-xfer exec = echo first; echo "$RSYNC_REQUEST"; exit 1
+[hasty]
+path = $W/src
+list = no
+timeout = 1
 [slow]
 path = $W/src
 list = no
