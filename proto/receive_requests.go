@@ -17,6 +17,8 @@ type generator struct {
 	phase       int // markers that ended one
 	allReleased bool
 	sumsDue     int64 // bytes of block records that the latest request still needs
+	// lateReleases came between a request and its last sums, where the wire has no room for a marker.
+	lateReleases int
 }
 
 func newGenerator(v *receiver) *generator { return &generator{receiver: v} }
@@ -61,6 +63,9 @@ func (g *generator) handle(m stream.Message) error {
 			return stream.Violation("more block sums than their head counts")
 		}
 		_, err := g.w.Write(sums.Records)
+		for ; err == nil && g.sumsDue == 0 && g.lateReleases > 0; g.lateReleases-- {
+			err = g.mark(stream.Release)
+		}
 		return err
 	}
 	switch m := m.(type) {
@@ -156,6 +161,9 @@ func (g *generator) markers(n int) {
 
 func (g *generator) mark(m stream.Mark) error {
 	switch {
+	case g.sumsDue > 0 && m == stream.Release:
+		g.lateReleases++
+		return nil
 	case g.sumsDue > 0:
 		return stream.Violation("fewer block sums than their head counts")
 	case m == stream.Walked:
