@@ -129,7 +129,7 @@ func Recognize(o *options.Options, kind Kind, text string) Event {
 	}
 	what, cause, errno := cutCause(body)
 	// A warning may be any line of a remote shell, so it is an error only if it looks like one.
-	if kind == Warning && !(signed && errno != 0) && !hasAnyPrefix(body, "ERROR", "@ERROR", "ssh: ") && !strings.HasPrefix(text, "rsync: [") {
+	if kind == Warning && !(signed && errno != 0) && !hasAnyPrefix(body, "ERROR", "@ERROR", "ssh: ", "on remote machine: ") && !strings.HasPrefix(text, "rsync: [") {
 		return e
 	}
 	e.Type, e.Path, e.Why, e.Errno = Failed, nameIn(what), cause, errno

@@ -38,6 +38,7 @@ type Output struct {
 	midLine  bool // a progress line waits for its newline
 	cutLine  bool // it got one from here
 	eachLine bool
+	watch    watch
 }
 
 // New returns the Output of a client, or of a server over a remote shell.
@@ -74,6 +75,9 @@ func (out *Output) SetLog(log Logger) {
 func (out *Output) Line(kind report.Kind, text string) {
 	out.mu.Lock()
 	defer out.mu.Unlock()
+	if out.intercept(kind, text) {
+		return
+	}
 	if out.log != nil && kind != report.Progress && kind != report.Client {
 		out.log.Log(kind, text)
 	}
@@ -111,7 +115,7 @@ func (out *Output) progress(b []byte, text string) []byte {
 	if b = b[:len(b)-1]; ended {
 		b = append(b, '\n')
 	}
-	out.midLine, out.cutLine = !ended && strings.HasPrefix(text, "\r"), false
+	out.midLine, out.cutLine = !ended && !strings.HasSuffix(text, "\r"), false
 	return b
 }
 
