@@ -109,3 +109,34 @@ func flagHelp(option string, flags []flag) string {
 	}
 	return b.String()
 }
+
+// Choices returns the words that a shell may offer as the value of the named option.
+func Choices(name string) []string {
+	switch name {
+	case "info":
+		return flagWords(infoFlags[:])
+	case "debug":
+		return flagWords(debugFlags[:])
+	case "checksum-choice":
+		return strings.Fields("auto " + checksumNames)
+	case "compress-choice":
+		return strings.Fields("auto " + compressNames)
+	case "stderr":
+		return []string{"errors", "all", "client"}
+	case "outbuf":
+		return []string{"none", "line", "block"}
+	case "reflink":
+		return []string{"auto", "always", "never"}
+	case "sandbox-without":
+		return []string{"landlock", "seccomp", "landlock,seccomp"}
+	}
+	return nil
+}
+
+func flagWords(flags []flag) []string {
+	words := []string{"all", "none", "help"}
+	for _, f := range flags {
+		words = append(words, strings.ToLower(f.name))
+	}
+	return words
+}

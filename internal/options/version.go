@@ -3,12 +3,34 @@ package options
 import (
 	"fmt"
 	"runtime"
+	"runtime/debug"
 	"strings"
 )
 
-// Release is gorsync's version. A build sets it with
-// -ldflags "-X gorsync/internal/options.Release=...".
+// Release is gorsync's version. The Makefile reads it from this line.
 var Release = "0.1.0"
+
+// stampedCommit is set by the Makefile, with the linker's -X.
+var stampedCommit string
+
+// commit names the source of this build: as the Makefile stamped it, or else as the go command did.
+func commit() string {
+	if stampedCommit != "" {
+		return stampedCommit
+	}
+	revision, suffix := "unknown", ""
+	if info, ok := debug.ReadBuildInfo(); ok {
+		for _, s := range info.Settings {
+			switch {
+			case s.Key == "vcs.revision":
+				revision = s.Value[:min(len(s.Value), 12)]
+			case s.Key == "vcs.modified" && s.Value == "true":
+				suffix = "-dirty"
+			}
+		}
+	}
+	return revision + suffix
+}
 
 // rsyncRelease is the release of rsync that gorsync matches.
 const rsyncRelease = "3.5.0"
@@ -31,6 +53,7 @@ func identity(program string) (name, version string) {
 func Version(program string) string {
 	name, version := identity(program)
 	text := fmt.Sprintf(`%s  version %s  protocol version %d
+Commit: %s
 Capabilities:
     64-bit files, 64-bit inums, 64-bit timestamps, 64-bit long ints,
     socketpairs, symlinks, symtimes, hardlinks, hardlink-specials,
@@ -45,7 +68,7 @@ Compress list:
     %s
 Daemon auth list:
     %s
-`, name, version, MaxProtocol, simdPrefix(),
+`, name, version, MaxProtocol, commit(), simdPrefix(),
 		strings.Replace(checksumNames, "xxh64", "xxh64 (xxhash)", 1), compressNames, authNames)
 	if name == "rsync" {
 		text += "\nThis is gorsync " + Release + ", running under the name rsync.\n"
@@ -69,6 +92,7 @@ func VersionJSON(program string) string {
   "version": %q,
   "protocol": "%d.0",
   "gorsync_version": %q,
+  "gorsync_commit": %q,
   "capabilities": {
     "file_bits": 64, "inum_bits": 64, "timestamp_bits": 64,
     "long_int_bits": 64, "socketpairs": true, "symlinks": true,
@@ -93,5 +117,5 @@ func VersionJSON(program string) string {
   ],
   "license": "ISC"
 }
-`, name, version, MaxProtocol, Release, hasSIMD, list(checksumNames), list(compressNames), list(authNames))
+`, name, version, MaxProtocol, Release, commit(), hasSIMD, list(checksumNames), list(compressNames), list(authNames))
 }
