@@ -17,6 +17,7 @@ func giveUpWriting(layers child.Layers) error {
 	if layers.ABI == 0 {
 		return nil
 	}
+	layers.Chroots() // making the children's empty root may take a directory
 	if err := denyWrites(layers.ABI); err != nil {
 		return exit.Errorf(exit.Unsupported, "cannot confine the monitor: %w", err)
 	}
