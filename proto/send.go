@@ -30,6 +30,7 @@ type sender struct {
 
 	turn       sync.Mutex // guards the wire's data and all below
 	rep        *report.Reporter
+	trail      trail
 	matcher    *delta.Matcher
 	tokens     *token.Encoder
 	progress   func(offset int64)
@@ -51,7 +52,8 @@ func (s *session) send(joined *control.Joined) error {
 		t.trouble |= entry.TroubleIO
 		s.unconvertible(what, name, err)
 	}
-	t.list, t.rep = flist.NewSender(s.w, format), report.New(s.o, s.ReportContext(s.terms.Session), s)
+	t.list, t.rep = flist.NewSender(s.w, format), report.New(s.o, s.ReportContext(s.terms.Session), t)
+	t.trail = trail{gauge: t.rep.Gauge(), list: t.list, incremental: s.terms.Incremental}
 	t.progress = t.rep.Advance
 	var err error
 	if t.tokens, err = token.NewEncoder(s.w, s.terms.tokens); err != nil {
@@ -69,6 +71,22 @@ func (s *session) send(joined *control.Joined) error {
 	s.spawn(newRequests(t).read)
 	<-t.over
 	return nil
+}
+
+// Line implements report.Sink. An event is not text, so it leaves an open line open.
+func (t *sender) Line(kind report.Kind, text string) {
+	if kind == report.Typed {
+		t.mon.Line(kind, text)
+	} else {
+		t.say(kind, text)
+	}
+}
+
+// keepCounts leaves the counters where the summary of a failed run finds them.
+func (t *sender) keepCounts() {
+	if t.o.JSON {
+		t.sofar.Store(new(*t.rep.Stats()))
+	}
 }
 
 func (t *sender) readSource() error {
@@ -176,6 +194,8 @@ func (t *sender) addSegment(seg *stream.Segment) error {
 	}
 	t.entries += int64(len(seg.Entries))
 	t.countList(before, t.entries)
+	t.trail.add(seg)
+	t.keepCounts()
 	t.trouble |= seg.Trouble
 	open, err := t.list.Add(seg)
 	if open {
@@ -196,6 +216,7 @@ func (t *sender) firstListSent() {
 func (t *sender) endList() error {
 	start := t.w.Offset()
 	t.firstListSent()
+	t.rep.Gauge().Scanned()
 	t.tellTrouble(t.listTrouble(), t.list.End(t.listTrouble()))
 	t.rep.Stats().ListSize += t.w.Offset() - start
 	if t.complete = true; t.entries > 0 || !t.o.Server {

@@ -19,6 +19,7 @@ func (t *sender) drain() {
 	for k := new(task); !t.inAnswer && t.queue.take(k, ready); {
 		switch k.kind {
 		case taskItem:
+			t.trail.reach(k, false)
 			t.rep.Item(t.reported(k))
 			t.echo(k)
 		case taskText:
@@ -34,6 +35,7 @@ func (t *sender) drain() {
 				t.writeDeleted(k.deleted)
 			}
 		case taskMarker:
+			t.trail.retire()
 			t.w.Index(wire.IndexDone)
 		case taskClose:
 			t.closePhases()
@@ -41,10 +43,11 @@ func (t *sender) drain() {
 			t.end()
 		}
 	}
+	t.keepCounts()
 }
 
 func (t *sender) reported(k *task) report.Item {
-	it := report.Item{Entry: k.entry(), Flags: k.change, Extra: k.extra}
+	it := report.Item{Entry: k.entry(), Flags: k.change, Extra: k.extra, Redo: k.redo}
 	if t.rep.Wants() {
 		it.Path = k.path()
 		if it.Prefix = t.PrefixOf(it.Path); k.seg.Rooted || it.Entry.Flags&entry.Rooted != 0 {
@@ -77,7 +80,7 @@ func (t *sender) answer(ref stream.Ref, content *stream.Content) (err error) {
 	if err := t.takeFile(ref, &k); err != nil {
 		return err
 	}
-	if content != nil {
+	if t.trail.reach(&k, content != nil); content != nil {
 		err = t.sendFile(&k, content)
 	} else {
 		t.list.Owe(k.entry().Rare().Xattrs, k.wants)

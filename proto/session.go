@@ -43,9 +43,10 @@ type session struct {
 
 	// What an ending may look at, whatever the other goroutines are doing.
 	program, role atomic.Pointer[string]
-	settled       atomic.Bool // terms and charset will not change
-	leaving       atomic.Bool // the goodbye has begun
-	midLine       atomic.Bool // a line about the file list is still open
+	sofar         atomic.Pointer[report.Stats] // a sender's, under --json
+	settled       atomic.Bool                  // terms and charset will not change
+	leaving       atomic.Bool                  // the goodbye has begun
+	midLine       atomic.Bool                  // a line about the file list is still open
 }
 
 // run holds a session to its end.
@@ -55,7 +56,14 @@ func run(mon monitor, setup *control.ProtoSetup) *control.Result {
 		return control.Failure(setup.Options.Program, err)
 	}
 	go func() { s.outcome <- s.converse() }()
-	return s.await()
+	result := s.await()
+	if sofar := s.sofar.Load(); sofar != nil && result.Code != exit.OK {
+		result.Stats = *sofar
+	}
+	if setup.Options.JSON && result.Code != exit.OK {
+		result.Stats.Received, result.Stats.Sent = s.wireBytes()
+	}
+	return result
 }
 
 func newSession(mon monitor, setup *control.ProtoSetup) (*session, error) {
@@ -175,10 +183,18 @@ func (s *session) open(ready *control.Ready) (err error) {
 	return s.startBatch()
 }
 
+// wireBytes returns all the bytes read and written.
+func (s *session) wireBytes() (read, written int64) {
+	if s.out != nil {
+		written = s.out.Bytes.Load()
+	}
+	return s.in.Bytes.Load(), written
+}
+
 // traffic returns the bytes read and written since the handshake.
 func (s *session) traffic() (read, written int64) {
-	if s.out != nil {
-		written = s.out.Bytes.Load() - s.handshake.written
+	if read, written = s.wireBytes(); s.out != nil {
+		written -= s.handshake.written
 	}
-	return s.in.Bytes.Load() - s.handshake.read, written
+	return read - s.handshake.read, written
 }
