@@ -76,6 +76,9 @@ func newClient(o *options.Options, out *output.Output, words []string) (*client,
 	c := &client{Session: s, plan: plan, words: words}
 	c.Local = plan.Mode == options.Local && o.ReadBatch == ""
 	c.Sending, c.Dest = plan.Mode != options.Pull && o.ReadBatch == "", plan.Dest.Path
+	if c.Local && (o.ACLs || o.Xattrs > 0) && o.WriteBatch == "" {
+		o.Protocol = max(o.Protocol, 30) // rsync, too, lets a local copy keep these whatever the protocol
+	}
 	if c.Local && strings.HasPrefix(c.Dest, "-") {
 		c.Dest = "./" + c.Dest // as a server would be told it
 	}

@@ -29,6 +29,8 @@ func Opening(o *options.Options, l Listing, out Sink) {
 		out.Line(Client, "receiving incremental file list")
 	case o.Info.Flist > 1:
 		out.Line(Client, l.building()+" ... ")
+	default:
+		out.Line(Progress, l.building()+" ... ")
 	}
 }
 
@@ -42,7 +44,8 @@ func ListBuilt(o *options.Options, l Listing, entries int64, out Sink) {
 	}
 	switch {
 	case o.Info.Flist == 1:
-		out.Line(Client, l.building()+" ... done")
+		out.Line(Progress, "done\n")
+		out.Line(Log, "done")
 	case entries == 1:
 		out.Line(Info, "1 file to consider")
 	default:

@@ -117,6 +117,9 @@ func (g *generator) sweepAll(all []*folder, when options.DeleteWhen) {
 		}
 		dirs[f], f.scope = dir, g.scopeIn(f, dir)
 		at := site{dir, f.path, f.scope, st.Dev, f}
+		if g.o.Debug.Flist > 0 && f.complete() && f.entry.Flags&entry.Top != 0 {
+			g.infof("deleting in %s", f.shown())
+		}
 		victims := g.extraneous(&at)
 		if when == options.DeleteAfter || len(victims) == 0 {
 			g.deleteAll(&at, victims)

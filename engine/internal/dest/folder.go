@@ -164,7 +164,11 @@ func (g *generator) enterBelow(f, p *folder) bool {
 		return false
 	case have != nil && have.Kind() != entry.Directory:
 		t := &target{folder: p, e: f.entry, name: name}
-		if g.keepsExisting(t, have) || !g.makeWay(t, have) {
+		if g.keepsExisting(t, have) {
+			g.reportBlocked(f, p.dir.Sub(name, false))
+			return false
+		}
+		if !g.makeWay(t, have) {
 			return false
 		}
 		have = nil
@@ -180,6 +184,20 @@ func (g *generator) enterBelow(f, p *folder) bool {
 		f.dir = p.dir.Sub(name, follow)
 	}
 	return g.update(f)
+}
+
+// reportBlocked says that f's entries have nowhere to go, since a file that is kept stands where dir would.
+func (g *generator) reportBlocked(f *folder, dir *tree.Dir) {
+	for i := range f.entries {
+		if e := &f.entries[i]; !g.o.IgnoreExisting || g.dry {
+			return
+		} else if e.IsDir() {
+			g.complain(unix.ENOTDIR, "recv_generator: mkdir %s failed", dir.Quoted(e.Name))
+			g.sink.Line(report.Error, skippingContents)
+		} else {
+			g.complain(unix.ENOTDIR, "recv_generator: failed to stat %s", dir.Quoted(e.Name))
+		}
+	}
 }
 
 const skippingContents = "*** Skipping any contents from this failed directory ***"

@@ -192,6 +192,9 @@ func (g *generator) next() (f *folder) {
 			return false
 		}
 		if len(g.unwalked) > 0 {
+			if g.o.HardLinks {
+				g.sourceTrouble(g.unwalked[len(g.unwalked)-1].trouble) // what was read ahead counts, as in rsync
+			}
 			f, g.unwalked[0], g.unwalked = g.unwalked[0], nil, g.unwalked[1:]
 		}
 		return f != nil || g.listEnd
@@ -227,6 +230,7 @@ func (g *generator) walk(f *folder) {
 		for i := range f.entries {
 			if e := &f.entries[i]; !e.IsDir() && g.err == nil {
 				g.visit(&target{folder: f, pos: int32(i), e: e, name: g.diskName(f, e)})
+				g.printer.visited(f, e, g.items)
 			}
 			if i%chunk == chunk-1 {
 				g.emit()
@@ -234,6 +238,7 @@ func (g *generator) walk(f *folder) {
 		}
 	} else {
 		g.skipLinks(f)
+		g.printer.passOver(f)
 	}
 	g.emit()
 	if g.Session.Replay && g.Session.Incremental && len(f.entries) > 0 {

@@ -69,6 +69,34 @@ func (p *printer) itemOf(t *target, change entry.Change, extra string) report.It
 	return it
 }
 
+func (p *printer) itemOfJob(j *job) report.Item {
+	it := p.itemOf(&j.target, j.change, j.extra)
+	it.Redo = j.redo
+	return it
+}
+
+// visited counts e, which lies in f, as done, unless the last staged item asks for its data.
+func (p *printer) visited(f *folder, e *entry.Entry, staged []stagedItem) {
+	gauge, o := p.rep.Gauge(), &p.env.Options
+	if gauge == nil {
+		return
+	}
+	if n := len(staged); n > 0 && !o.DryRun && !o.OnlyWriteBatch {
+		if j := staged[n-1].job; j != nil && j.e == e && j.isTransfer() {
+			return
+		}
+	}
+	gauge.Pass(e)
+	gauge.At(entry.Join(f.path, e.Name))
+}
+
+// passOver counts the files of a skipped directory as done.
+func (p *printer) passOver(f *folder) {
+	for i := 0; p.rep.Gauge() != nil && i < len(f.entries); i++ {
+		p.rep.Gauge().Pass(&f.entries[i])
+	}
+}
+
 // item reports a change that brings no data.
 func (p *printer) item(t *target, change entry.Change, extra string) {
 	it := p.itemOf(t, change, extra)
@@ -115,7 +143,7 @@ func (p *printer) expect(j *job) {
 }
 
 func (p *printer) begin(j *job) {
-	it := p.itemOf(&j.target, j.change, j.extra)
+	it := p.itemOfJob(j)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	runAll(&j.turn.events)
@@ -131,7 +159,7 @@ func (p *printer) advance(offset int64) {
 
 // end closes a transfer, of whose data matched bytes came from the basis.
 func (p *printer) end(j *job, t report.Transfer, literal, matched int64) {
-	it := p.itemOf(&j.target, j.change, j.extra)
+	it := p.itemOfJob(j)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	stats := p.rep.Stats()
@@ -148,6 +176,9 @@ func (p *printer) end(j *job, t report.Transfer, literal, matched int64) {
 }
 
 func (p *printer) cancel(j *job) {
+	if !j.redo {
+		p.rep.Gauge().Pass(j.e)
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	j.turn.over = true
@@ -174,6 +205,7 @@ func (p *printer) total() (n int64) {
 
 func (p *printer) listComplete() {
 	p.now(func(*report.Reporter) { p.at.Complete = true })
+	p.rep.Gauge().Scanned()
 }
 
 func (p *printer) finish() {
@@ -187,5 +219,6 @@ func (p *printer) close() report.Stats {
 		runAll(&t.events)
 	}
 	runAll(&p.tail)
+	p.rep.Gauge().Flush()
 	return *p.rep.Stats()
 }

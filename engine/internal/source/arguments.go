@@ -206,9 +206,6 @@ func (w *walker) addArgument(top *item, root *parent, arg control.SourceArg) {
 	}
 	it := new(item)
 	switch {
-	case errors.Is(err, unix.ENOENT) && follow:
-		w.statFailed(p.dir, name, true, err)
-		return
 	case errors.Is(err, unix.ENOENT) && w.Options.DeleteMissingArgs && p == nil:
 		w.vanished("file", root.dir, dirs)
 		return

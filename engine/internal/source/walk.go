@@ -95,7 +95,7 @@ func (w *walker) run(names []string) error {
 
 	if w.Direct {
 		w.buildAhead(first, new(headStart), start)
-		only := len(first.entries) == 0 && dot != nil || len(first.entries) == 1 && dot == nil
+		only := (len(first.entries) == 0 && dot != nil || len(first.entries) == 1 && dot == nil) && w.counts.Files == [5]int64{}
 		if only && len(first.subs) == 1 {
 			only = len(first.subs[0].built.entries) == 0
 		}
