@@ -49,6 +49,10 @@ func TestRefusals(t *testing.T) {
 		{"archive*", "-t", ""},
 		{"compress", "--compress-choice=zstd", "compress"},
 		{"inplace", "--append", "inplace"},
+		{"delete-*", "--delete", "delete-before"},
+		{"delete-before", "--delete", ""},
+		{"partial", "--append", "partial"},
+		{"partial", "--partial-dir=p", ""},
 		{"links", "-a", "links"},
 	} {
 		settings, _, err := options.Split(strings.Fields("--server " + c[1]))

@@ -66,6 +66,12 @@ func (r Refusals) Refused(settings []options.Setting) (options.Option, bool) {
 			}
 		}
 	}
+	// With no time named for it, a deletion could only be done at one of these two.
+	if slices.ContainsFunc(settings, func(s options.Setting) bool { return s.Name == "delete" || s.Name == "delete-excluded" }) &&
+		!slices.ContainsFunc(settings, func(s options.Setting) bool { return s.Name == "delete-delay" || s.Name == "delete-after" }) &&
+		r.Has("delete-before") && r.Has("delete-during") {
+		return options.Lookup("delete-before")
+	}
 	return options.Option{}, false
 }
 
@@ -88,7 +94,7 @@ func implied(s options.Setting, sender bool) []string {
 		}
 	case "append", "append-verify":
 		return []string{"append", "inplace", "partial"}
-	case "inplace", "partial-dir", "delay-updates":
+	case "inplace":
 		return []string{"partial"}
 	case "backup-dir":
 		return []string{"backup"}
