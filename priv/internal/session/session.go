@@ -118,6 +118,7 @@ func (s *Session) RunWire(conn Conn, setup control.ProtoSetup) *Ending {
 // RunDirect runs a local copy that needs no wire: the two filesystem children talk to each other.
 func (s *Session) RunDirect() *Ending {
 	s.Direct = true
+	s.Out.Started(true)
 	s.agreed = &control.Session{
 		Protocol: options.MaxProtocol, Sums: checksum.Suite{Transfer: checksum.XXH128, List: checksum.XXH128},
 		Incremental: s.Options.AllowsIncRecursion(true), Items: true, Nanos: true, WholeFile: true,
@@ -156,6 +157,7 @@ func (s *Session) ready(m *control.Ready) error {
 		return err
 	}
 	s.agreed = &m.Session
+	s.Out.Started(m.Session.Items)
 	if s.Options.Server {
 		s.Rules = m.Rules
 	}
