@@ -56,3 +56,19 @@ func TestLimitsOfFewDescriptors(t *testing.T) {
 		w.Same("src", "dst", harness.Detail{})
 	})
 }
+
+// One directory is settled while the next one's signature is still being sent.
+func TestLimitsLeaveRoomForLongSignatures(t *testing.T) {
+	t.Parallel()
+	harness.Each(t, harness.Pure, func(t *testing.T, p harness.Pairing) {
+		w := prepared(harness.NewTree(t), func(w *tree) {
+			data := harness.Random(1, 1<<20)
+			for i := range 24 {
+				w.File(fmt.Sprint("src/", i, "/f"), data[:100])
+				w.File(fmt.Sprint("dst/", i, "/f"), data).Age(day)
+			}
+		})
+		w.MustRun(p.Cmd(t, "-a", "-B16", "S:src/", "D:dst/"))
+		w.Same("src", "dst", harness.Detail{})
+	})
+}
