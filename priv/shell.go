@@ -1,6 +1,7 @@
 package priv
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"os/exec"
@@ -24,6 +25,8 @@ type peerCommand struct {
 	path string // if it is not argv[0]
 	argv []string
 	env  []string // added to ours
+
+	stderr *os.File // if it is not ours
 
 	cmd   *exec.Cmd
 	ended chan struct{}
@@ -80,7 +83,7 @@ func (p *peerCommand) start(o *options.Options) (session.Conn, error) {
 		p.cmd.Err = nil // the user's own PATH says so
 	}
 	p.cmd.Args, p.cmd.Env = p.argv, append(os.Environ(), p.env...)
-	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = stdin, stdout, os.Stderr
+	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = stdin, stdout, cmp.Or(p.stderr, os.Stderr)
 	if err := p.cmd.Start(); err != nil {
 		conn.Close()
 		if _, notFound := err.(*exec.Error); notFound {
