@@ -106,7 +106,9 @@ func (s *session) farewell(code exit.Code, lines []string) (told bool) {
 				s.frame(report.Error, line)
 			}
 		}
-		s.frame(report.Error, code.Line(*s.program.Load(), *s.role.Load()))
+		if refusal := s.Command != nil && len(lines) == 1 && strings.Contains(lines[0], ": refused: "); !refusal {
+			s.frame(report.Error, code.Line(*s.program.Load(), *s.role.Load()))
+		}
 	}
 	broken := slices.Contains([]exit.Code{exit.SocketIO, exit.StreamIO, exit.SignalUser, exit.Timeout}, code)
 	if s.terms.exitMessage && !broken && !s.leaving.Load() {

@@ -80,7 +80,7 @@ func (s *session) shakeHands(version int) error {
 	}
 	s.terms = newTerms(version, flags, o)
 	t := &s.terms
-	t.FramedErrors = t.FramedErrors || s.Peer != nil
+	t.FramedErrors = t.FramedErrors || s.Peer != nil || s.Command != nil // a refusal must not race the exit code
 	t.convertTarget = t.convertTarget && (!o.Server || strings.Contains(o.Rsh, "s"))
 	if t.Incremental && !o.AllowsIncRecursion(!s.Sending) {
 		return exit.Baref(exit.Usage, "Incompatible options specified for inc-recursive connection.")
