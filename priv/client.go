@@ -22,9 +22,9 @@ type client struct {
 	words []string // the command line
 }
 
-func runClient(o *options.Options, words []string) exit.Code {
-	start, out := time.Now(), output.New(o)
-	defer out.Flush()
+func runClient(o *options.Options, words []string) (code exit.Code) {
+	start, out := time.Now(), output.New(o).Watch()
+	defer func() { code = out.Close(code) }()
 	for _, line := range o.Warnings {
 		out.Line(report.Warning, line)
 	}
@@ -33,6 +33,9 @@ func runClient(o *options.Options, words []string) exit.Code {
 		return out.Fail(err, "client")
 	}
 	end, err := c.run()
+	if end != nil {
+		out.Finished(end.Stats)
+	}
 	if err != nil {
 		return out.Fail(err, c.Role())
 	}
@@ -46,7 +49,7 @@ func runClient(o *options.Options, words []string) exit.Code {
 			end.PeerCode = exit.OK
 		}
 	}
-	code := end.Code()
+	code = end.Code()
 	// A connection that just closes is explained by the remote shell's status, if that says more.
 	closed := end.Failure == exit.StreamIO || end.Failure == exit.SocketIO || end.Failure == exit.StartClient
 	if end.Failure == exit.OK && end.PeerCode != exit.OK || closed && end.PeerCode > code {
@@ -185,6 +188,12 @@ func (c *client) over(cmd *peerCommand, setup control.ProtoSetup) (*session.Endi
 		c.Out.Line(report.Client, cmd.describe())
 	}
 	c.Out.Flush()
+	stderr, relayed, err := c.Out.ShellStderr()
+	if err != nil {
+		return nil, exit.Errorf(exit.IPC, "pipe: %s", exit.Reason(err))
+	}
+	defer relayed()
+	cmd.stderr = stderr
 	conn, err := cmd.start(c.Options)
 	if err != nil {
 		return nil, err
