@@ -152,8 +152,11 @@ func (c *checker) prepare() (end func(), err error) {
 
 func (c *checker) mounts(l child.Layers) bool {
 	dir, err := c.space.Dir(nil, c.scratch.GrantDir(), resolve.Source)
+	if err != nil {
+		return false
+	}
 	defer dir.Close()
-	return err == nil && l.Mounts(dir.FD)
+	return l.Mounts(dir.FD)
 }
 
 // try fills in the outcomes of m. It takes a new child whenever one is killed or gets through.
