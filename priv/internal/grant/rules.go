@@ -51,8 +51,11 @@ func (g *Grant) readRules(dir, name, from string) ([]byte, error) {
 
 func (g *Grant) isPassage(p string) bool {
 	dir, err := g.Space.Dir(nil, p, resolve.Source)
+	if err != nil {
+		return false
+	}
 	defer dir.Close()
-	return err == nil && dir.Passage()
+	return dir.Passage()
 }
 
 // namesRules refuses name unless the rule file from, which the child may read, really names it.
