@@ -36,12 +36,14 @@ func (o *Options) Finish(getenv func(string) string) error {
 		o.finishMetadata,
 		o.finishWriting,
 		o.finishRestrict,
+		o.prepareEvents,
 	} {
 		if err := step(); err != nil {
 			return err
 		}
 	}
 	o.finishOutput()
+	o.finishEvents()
 	return nil
 }
 
