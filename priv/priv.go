@@ -38,7 +38,10 @@ func Main(args []string) int {
 	}
 	o, err := parse(program, words)
 	if err != nil {
-		return int(output.New(options.New(program)).Fail(err, "client"))
+		o = options.New(program)
+		o.JSON = options.AsksForJSON(words)
+		out := output.New(o).Watch()
+		return int(out.Close(out.Fail(err, "client")))
 	}
 	switch {
 	case o.Action != options.Run:
