@@ -134,7 +134,7 @@ func scratch(parent string, keep bool) (string, error) {
 
 func (b *bench) table(workloads []workload, keep bool) error {
 	fmt.Printf("Best of %d on %d cores. The ratio is rsync's time over gorsync's; memory is the peak PSS of all processes.\n\n", b.runs, runtime.NumCPU())
-	fmt.Println("| Workload | rsync (s) | gorsync (s) | Ratio | rsync (MB) | gorsync (MB) | Bytes sent, rsync / gorsync |")
+	fmt.Println("| Workload | rsync (s) | gorsync (s) | Ratio | rsync (MB) | gorsync (MB) | Also, rsync / gorsync |")
 	fmt.Println("|---|--:|--:|--:|--:|--:|---|")
 	var failures []error
 	for i, w := range workloads {
@@ -167,7 +167,10 @@ func printRows(w workload, results []result) {
 	for _, r := range results[1:] {
 		sent := ""
 		if slices.Contains(w.options(), "-z") {
-			sent = fmt.Sprintf("%d / %d (%+.1f%%)", base.sent, r.sent, 100*float64(r.sent-base.sent)/float64(base.sent))
+			sent = fmt.Sprintf("%d / %d bytes sent (%+.1f%%)", base.sent, r.sent, 100*float64(r.sent-base.sent)/float64(base.sent))
+		}
+		if w.pulls > 1 {
+			sent = pullsNote(w, base, r)
 		}
 		fmt.Printf("| %s%s | %.3f | %.3f | %.2f× | %s | %s | %s |\n", w.name, r.label, base.best.Seconds(), r.best.Seconds(),
 			base.best.Seconds()/r.best.Seconds(), megabytes(base), megabytes(r), sent)

@@ -112,6 +112,9 @@ func (b *bench) arguments(w workload, r *result) ([]string, error) {
 
 // once makes one run, for its time or else for its memory, and checks it.
 func (b *bench) once(w workload, r *result, forMemory bool) error {
+	if w.pulls > 0 {
+		return b.pullOnce(w, r, forMemory)
+	}
 	args, err := b.arguments(w, r)
 	if err != nil {
 		return err

@@ -15,8 +15,10 @@ type workload struct {
 	local     bool
 	onDisk    bool
 	slowLink  bool
-	forced    bool // see forcedResults
-	check     checks
+	// pulls is how many times a run pulls from a daemon, and atOnce how many of those overlap.
+	pulls, atOnce int
+	forced        bool // see forcedResults
+	check         checks
 }
 
 func (w workload) options() []string { return strings.Fields("-a " + w.flags) }
@@ -41,6 +43,9 @@ func standardWorkloads() []workload {
 		{name: "big-local", fixture: bigFile, reset: empty, local: true},
 		{name: "delta", fixture: editedFile, reset: fromOld, delta: true},
 		{name: "delta-miss", fixture: unrelatedFile, reset: fromOld},
+		{name: "daemon-tree", fixture: goTree, reset: empty, pulls: 1, atOnce: 1},
+		{name: "daemon-small", fixture: oneByte, reset: empty, pulls: 100, atOnce: 1},
+		{name: "daemon-200", fixture: fewFiles, reset: empty, pulls: 200, atOnce: 200},
 	}
 }
 

@@ -34,6 +34,9 @@ type logger struct {
 // open makes the log that m asks for the one in use.
 func (l *logger) open(o *options.Options, m *daemonconf.Module, files *files, vars daemonconf.Vars) {
 	name := cmp.Or(o.LogFile, m.LogFile.Expand(vars))
+	if m.Name != "" { // as in rsync, --log-file yields once the client is in a module
+		name = cmp.Or(m.LogFile.Expand(vars), o.LogFile)
+	}
 	l.mu.Lock()
 	l.facility, l.tag = m.SyslogFacility, m.SyslogTag.Expand(vars)
 	var err error

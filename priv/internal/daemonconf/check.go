@@ -6,6 +6,7 @@ import (
 	"path"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"gorsync/internal/auth"
 	"gorsync/internal/exit"
@@ -210,6 +211,8 @@ func (k *checker) secrets(name string, rules []UserRule) error {
 			k.report(Warning, "auth users", "%q has no password in %q", r.Pattern, name)
 		case passwords[0] == "" || strings.TrimSpace(passwords[0]) != passwords[0]:
 			k.report(Warning, "secrets file", "the password of %q is empty, or starts or ends with white space", r.Pattern)
+		case !utf8.ValidString(passwords[0]):
+			k.report(Warning, "secrets file", "the password of %q is not UTF-8, so a client must send it in the same encoding", r.Pattern)
 		}
 	}
 	return err

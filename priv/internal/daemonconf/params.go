@@ -20,6 +20,7 @@ type parameter struct {
 	// strictest is what a switch is set to when its value cannot be read. With
 	// none, neither value is the safe one, and the module is closed.
 	strictest string
+	prose     bool // quotes around its value may be meant
 	key       string
 }
 
@@ -37,10 +38,10 @@ var parameters = sync.OnceValue(func() []parameter {
 		{name: "proxy protocol", global: func(g *Global) any { return &g.ProxyProtocol }},
 		{name: "proxy protocol hosts", global: func(g *Global) any { return &g.ProxyProtocolHosts }},
 
-		{name: "comment", module: func(m *Module) any { return &m.Comment }},
+		{name: "comment", module: func(m *Module) any { return &m.Comment }, prose: true},
 		{name: "path", module: func(m *Module) any { return &m.Path }},
 		{name: "use chroot", module: func(m *Module) any { return &m.UseChroot }, strictest: "yes"},
-		{name: "name converter", module: func(m *Module) any { return &m.NameConverter }},
+		{name: "name converter", module: func(m *Module) any { return &m.NameConverter }, prose: true},
 		{name: "numeric ids", module: func(m *Module) any { return &m.NumericIDs }},
 		{name: "munge symlinks", module: func(m *Module) any { return &m.MungeSymlinks }, strictest: "yes"},
 		{name: "insecure links", module: func(m *Module) any { return &m.InsecureLinks }, strictest: "no"},
@@ -76,13 +77,13 @@ var parameters = sync.OnceValue(func() []parameter {
 		{name: "ignore errors", module: func(m *Module) any { return &m.IgnoreErrors }, strictest: "no"},
 		{name: "ignore nonreadable", module: func(m *Module) any { return &m.IgnoreNonreadable }, strictest: "yes"},
 		{name: "transfer logging", module: func(m *Module) any { return &m.TransferLogging }, strictest: "yes"},
-		{name: "log format", module: func(m *Module) any { return &m.LogFormat }},
+		{name: "log format", module: func(m *Module) any { return &m.LogFormat }, prose: true},
 		{name: "timeout", module: func(m *Module) any { return &m.Timeout }},
 		{name: "refuse options", module: func(m *Module) any { return &m.RefuseOptions }},
 		{name: "dont compress", module: func(m *Module) any { return &m.DontCompress }},
-		{name: "early exec", module: func(m *Module) any { return &m.EarlyExec }},
-		{name: "pre-xfer exec", module: func(m *Module) any { return &m.PreXferExec }},
-		{name: "post-xfer exec", module: func(m *Module) any { return &m.PostXferExec }},
+		{name: "early exec", module: func(m *Module) any { return &m.EarlyExec }, prose: true},
+		{name: "pre-xfer exec", module: func(m *Module) any { return &m.PreXferExec }, prose: true},
+		{name: "post-xfer exec", module: func(m *Module) any { return &m.PostXferExec }, prose: true},
 		{name: "temp dir", module: func(m *Module) any { return &m.TempDir }},
 	}
 	for i := range all {

@@ -238,6 +238,9 @@ func (p *parser) set(at Place, param *parameter, value string, err error) {
 	if err == nil {
 		err = assign(field, value, p.vars)
 	}
+	if _, isText := field.(*Text); isText && quoted(value) && !param.prose {
+		p.report(at, Mistake, "%s: the quotes count as part of the value; leave them out", param.name)
+	}
 	m.set[param.name] = setting{at: at, unreadable: err != nil && param.module != nil && param.strictest == ""}
 	var problem *Problem
 	switch {
@@ -255,6 +258,10 @@ func (p *parser) set(at Place, param *parameter, value string, err error) {
 	case *bool, *options.Tristate:
 		problem.Logged = []string{`Badly formed boolean in configuration file: "` + value + `".`, problem.String()}
 	}
+}
+
+func quoted(value string) bool {
+	return len(value) > 1 && (value[0] == '"' || value[0] == '\'') && value[len(value)-1] == value[0]
 }
 
 func (p *parser) directive(at Place, line string) {
