@@ -53,7 +53,10 @@ func (s *session) readArguments() (*control.Arguments, error) {
 	request := new(control.Arguments)
 	if s.Command == nil {
 		request.Settings = slices.Clone(s.o.Settings)
-		return request, s.addSecluded(request)
+		err := s.addSecluded(request)
+		// The monitor has the command line's own, and an option such as -z means something else if given twice.
+		request.Settings = request.Settings[len(s.o.Settings):]
+		return request, err
 	}
 	words, err := options.SplitCommand(*s.Command)
 	if err != nil {

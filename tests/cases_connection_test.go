@@ -30,6 +30,7 @@ func connectionCases() []*diffCase {
 		run("remote-option-unknown", fresh, "-a -M--no-such-option").exit(1, 12).says("unknown option").remote(),
 		run("secluded-args", spaced, "-ais 'S:src/two words' 'D:new dir/'").withEnv(logShell),
 		run("secluded-args-options", stale, "-ai --secluded-args '--backup-dir=../o l$d' --delete"),
+		run("secluded-args-counted-once", stale, "-aiszv --delete").remote(),
 		run("secluded-args-wildcard", spaced, "-ais S:src/t* D:dst/").pull(),
 		run("secluded-args-env", spaced, "-ai").withEnv(logShell, "RSYNC_PROTECT_ARGS=1").remote(),
 		run("secluded-args-old-name", spaced, "-ai --protect-args").withEnv(logShell).remote(),
