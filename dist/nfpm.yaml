@@ -16,8 +16,9 @@ description: |
 suggests:
   - openssh-client
 contents:
-  - src: root/usr/
-    dst: /usr/
+  - src: root/usr
+    type: tree
+    dst: /usr
 rpm:
   buildhost: localhost
   group: Applications/Internet
