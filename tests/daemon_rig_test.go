@@ -195,8 +195,10 @@ func (c moduleCase) outcome(t *testing.T, program harness.Program) (lines []stri
 	if harness.IsRoot() && !c.user && !c.keepsNobody {
 		c.global = "uid = 0 | gid = 0 | " + c.global
 	}
-	writeDaemonConfig(w, c.global+" | [m] | path = $W/mod | "+c.module)
+	// The modules come once it runs: what the real daemon finds wrong at its start goes to the machine's syslog.
+	writeDaemonConfig(w, c.global)
 	d := startDaemon(t, w, program, harness.Split(strings.ReplaceAll(c.daemonArgs, "$W", w.Root))...)
+	writeDaemonConfig(w, c.global+" | [m] | path = $W/mod | "+c.module)
 	clients, stock := strings.Split(c.clients, " && "), program == harness.Stock(t)
 	var unseen string
 	for i, args := range clients {

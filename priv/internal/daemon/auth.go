@@ -56,7 +56,7 @@ func (c *connection) authenticate(user string, proves func(password string) bool
 	}
 	rule, group := daemonconf.MatchUser(rules, user, sync.OnceValue(func() []string { return c.groupsOf(user) }))
 	// The file is read and a response checked for every name, so that the time does not tell which exist.
-	secrets, remark, trouble := c.secrets()
+	secrets, trouble, remark := c.secrets()
 	var passwords []string
 	if rule != nil {
 		passwords = daemonconf.Passwords(secrets, rules, rule, user, group)
@@ -104,14 +104,14 @@ func (c *connection) groupsOf(user string) (groups []string) {
 }
 
 // secrets reads the module's secrets file. If it cannot, trouble is the log's word for that, and remark may say more.
-func (c *connection) secrets() (secrets []daemonconf.Secret, remark error, trouble string) {
+func (c *connection) secrets() (secrets []daemonconf.Secret, trouble string, remark error) {
 	name := c.text(c.module.SecretsFile)
 	f, err := c.files.open(name, unix.O_RDONLY, 0)
 	if err != nil || name == "" {
 		if name != "" && !os.IsNotExist(err) {
 			remark = fmt.Errorf("cannot open the secrets file %s: %s", name, reason(err))
 		}
-		return nil, remark, "no secrets file"
+		return nil, "no secrets file", remark
 	}
 	defer f.Close()
 	info, err := f.Stat()
@@ -122,7 +122,7 @@ func (c *connection) secrets() (secrets []daemonconf.Secret, remark error, troub
 		secrets, _, err = daemonconf.ReadSecrets(f)
 	}
 	if err != nil {
-		return nil, err, "ignoring secrets file"
+		return nil, "ignoring secrets file", err
 	}
-	return secrets, nil, ""
+	return secrets, "", nil
 }

@@ -17,6 +17,7 @@ import (
 	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/daemonconf"
 	"gorsync/priv/internal/output"
+	"gorsync/priv/internal/session"
 )
 
 // The names that the daemon's own processes run under.
@@ -176,6 +177,7 @@ func monitorMain() exit.Code {
 	if err != nil {
 		return exit.IPC
 	}
+	session.Signals() // there is time for it now
 	var h handover
 	fds, err := listener.receive(&h)
 	if err != nil || len(fds) != 1 {
