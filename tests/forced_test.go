@@ -170,7 +170,7 @@ func (k *forcedKey) refused(r harness.Result, what, rule string) {
 	k.t.Helper()
 	var lines []string
 	for line := range strings.Lines(r.Stderr) {
-		if !strings.HasPrefix(line, "rsync") && !strings.HasPrefix(line, "gorsync error:") {
+		if !strings.HasPrefix(line, "rsync") {
 			lines = append(lines, line)
 		}
 	}
