@@ -41,7 +41,6 @@ type folder struct {
 	perms   uint32 // that a new file may have, without --perms
 	basis   []*tree.Dir
 	scope   *filter.Scope
-	hidden  *filter.Scope
 	fuzzy   *fuzzyIndex
 
 	mu       sync.Mutex

@@ -167,11 +167,11 @@ func (w *walk) run(p string, follow bool) (string, error) {
 		name, rest, more := strings.Cut(p, "/")
 		p = strings.TrimLeft(rest, "/")
 		var target string
-		switch {
-		case name == "..":
+		switch name {
+		case "..":
 			err = w.up()
 			name = "."
-		case name == "" || name == ".":
+		case "", ".":
 			name = "."
 		default:
 			target, err = w.step(name, more, follow)
