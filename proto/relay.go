@@ -55,7 +55,9 @@ func (s *session) relay(ready *control.Ready) error {
 		if err != nil {
 			return err
 		}
-		s.o.Debug.Deltasum = 0 // the source does the matching, and tells of it
+		if s.o.Verbose > 1 {
+			s.o.Debug.Deltasum = 0 // the source, which does the matching, prints the totals
+		}
 		return s.send(joined)
 	}
 	if err := s.mon.Send(ready); err != nil {

@@ -163,12 +163,14 @@ func (c *conduit) handle(m stream.Message) error {
 		if err := c.next(m.Ref, false); err != nil {
 			return err
 		}
+		c.trail.reach(&c.file, false)
 		c.rep.Item(c.reported(&c.file))
 		c.echo(&c.file)
 	case *stream.NotSent:
 		if err := c.next(m.Ref, true); err != nil {
 			return err
 		}
+		c.trail.reach(&c.file, false)
 		c.notSent(&c.file)
 	case *stream.Content:
 		return stream.Violation("a remote source sent %T", m)
@@ -193,7 +195,7 @@ func (c *conduit) begin(ref stream.Ref) error {
 	if err := c.next(ref, true); err != nil {
 		return err
 	}
-	if c.mon.nudged() {
+	if c.trail.reach(k, true); c.mon.nudged() {
 		c.rep.Instant()
 	}
 	c.inAnswer, c.item, c.whole = true, c.reported(k), c.wantsWhole(k)
