@@ -9,7 +9,7 @@ import (
 )
 
 // unbuilt lists the options that Finish refuses because nothing acts on them.
-const unbuilt = "json progress-bar"
+const unbuilt = ""
 
 // delayDir is where --delay-updates keeps files unless given a --partial-dir.
 const delayDir = ".~tmp~"
