@@ -226,7 +226,7 @@ func (h *host) readArguments(request *control.ModuleArguments) error {
 	words, err := greeting.Words(h.r, wordEnd(h.greeted) == 0)
 	opts, paths := greeting.CutAtDot(words)
 	for _, word := range opts {
-		h.opts = append(h.opts, greeting.Unescape(word))
+		h.opts = append(h.opts, options.Unescape(word))
 	}
 	given := greeting.Readable(h.opts)
 	secluded, _ := lastSetting(given, "secluded-args")

@@ -113,9 +113,6 @@ func TestOptions(t *testing.T) {
 	if got := Readable(opts); !slices.Equal(got, want) {
 		t.Errorf("got %q, want %q", got, want)
 	}
-	if got := Unescape(`a\ b\\\*\`); got != `a b\*\` {
-		t.Errorf("got %q", got)
-	}
 	if got := Request(slices.Repeat([]string{"m/1234567"}, 500)); len(got) != 1029 {
 		t.Errorf("the request has %d bytes", len(got))
 	}

@@ -72,18 +72,6 @@ func Readable(opts []string) (all []options.Setting) {
 	return all
 }
 
-// Unescape drops the backslash that a client puts before a shell's special characters.
-func Unescape(word string) string {
-	b := make([]byte, 0, len(word))
-	for i := 0; i < len(word); i++ {
-		if word[i] == '\\' && i+1 < len(word) {
-			i++
-		}
-		b = append(b, word[i])
-	}
-	return string(b)
-}
-
 // Request returns the paths as the log and the hooks show them.
 func Request(words []string) string {
 	const enough = 1024
