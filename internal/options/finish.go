@@ -8,9 +8,6 @@ import (
 	"gorsync/internal/exit"
 )
 
-// unbuilt lists the options that Finish refuses because nothing acts on them.
-const unbuilt = ""
-
 // delayDir is where --delay-updates keeps files unless given a --partial-dir.
 const delayDir = ".~tmp~"
 
@@ -69,8 +66,6 @@ func (o *Options) checkSettings() error {
 	for _, s := range o.Settings {
 		opt, _ := Lookup(s.Name)
 		switch {
-		case strings.Contains(" "+unbuilt+" ", " "+s.Name+" "):
-			return exit.Errorf(exit.Unsupported, "%s is not built yet", opt)
 		case o.Daemon && !opt.Is(InDaemon):
 			return badWord("--"+s.Name, "unknown option", o.Server, true)
 		case !o.Daemon && opt.Is(DaemonOnly):
