@@ -25,7 +25,7 @@ NFPM ?= $(TOOLS)/nfpm-$(NFPM_VERSION)/nfpm
 # Runs a command with the fetched tools in reach.
 WITH_TOOLS := scripts/with-tools
 
-.PHONY: build install uninstall package test tools lint generate bench fuzz clean
+.PHONY: test-kernels build install uninstall package test tools lint generate bench fuzz clean
 
 # The binary depends on the source, the commit and the Go release, and on no folder or clock.
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false \
@@ -89,6 +89,10 @@ generate: tools
 
 bench: build tools
 	$(WITH_TOOLS) $(GO) run ./tests/bench -gorsync bin/gorsync $(BENCHFLAGS)
+
+# Boots Debian's kernel under qemu. ARCHES may be amd64, arm64 or both.
+test-kernels:
+	GO="$(GO)" scripts/test-kernels $(ARCHES)
 
 fuzz: tools
 	GO="$(GO)" $(WITH_TOOLS) scripts/fuzz $(FUZZTIME)
