@@ -22,11 +22,8 @@ type fixture struct {
 const mib = 1 << 20
 
 var (
-	oneByte = fixture{"one-byte", func(b *bench, dir string) error {
-		// rsync leaves the time of dst alone if it is that of src to the second when the run starts.
-		return errors.Join(write(dir, "src", strings.NewReader("x")), b.shell(dir, "touch -t 202001010000 src"))
-	}}
-	goTree = fixture{"go-tree", func(b *bench, dir string) error {
+	oneByte = fixture{"one-byte", func(_ *bench, dir string) error { return write(dir, "src", strings.NewReader("x")) }}
+	goTree  = fixture{"go-tree", func(b *bench, dir string) error {
 		return b.shell(dir, `root=$(go env GOROOT) && [ -d "$root" ] && cp -a "$root/." src && chmod -R u+w src`)
 	}}
 	bigFile    = fixture{"big", func(_ *bench, dir string) error { return write(dir, "src", random(1, 512*mib)) }}

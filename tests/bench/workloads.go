@@ -25,6 +25,7 @@ func (w workload) options() []string { return strings.Fields("-a " + w.flags) }
 
 const (
 	empty    = "mkdir dst"
+	absent   = "true" // an append-only key leaves the time of an old dst alone
 	fromCopy = "cp -a src dst"
 	fromOld  = "cp -a old dst"
 )
@@ -32,11 +33,11 @@ const (
 func standardWorkloads() []workload {
 	return []workload{
 		{name: "start", fixture: oneByte, reset: empty},
-		{name: "forced", fixture: oneByte, reset: empty, forced: true},
+		{name: "forced", fixture: oneByte, reset: absent, forced: true},
 		{name: "tree", fixture: goTree, reset: empty},
 		{name: "tree-local", fixture: goTree, reset: empty, local: true},
 		{name: "tree-z", fixture: goTree, reset: empty, flags: "-z"},
-		{name: "tree-forced", fixture: goTree, reset: empty, forced: true},
+		{name: "tree-forced", fixture: goTree, reset: absent, forced: true},
 		{name: "no-op", fixture: manyFiles, reset: fromCopy, unchanged: true},
 		{name: "checksum", fixture: goTree, reset: fromCopy, unchanged: true, flags: "-c"},
 		{name: "big", fixture: bigFile, reset: empty},
