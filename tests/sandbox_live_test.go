@@ -120,6 +120,30 @@ func TestSandboxOfALiveTransfer(t *testing.T) {
 	})
 }
 
+// A receiver starts its filesystem child ahead of the grant. A peer that stalls must not keep that one waiting.
+func TestSandboxLeavesNoChildUnconfined(t *testing.T) {
+	t.Parallel()
+	w := harness.NewTree(t)
+	proc := w.Start(harness.Cmd{Args: []string{harness.Tested().Path, "-a", "-e", `sh -c "while read -r line; do :; done"`, "host:src", "dst"}})
+	harness.Await(t, "only a confined protocol child", func() bool {
+		var children []string
+		for _, pid := range harness.Children(proc.Pid) {
+			name, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", pid))
+			status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+			if !strings.HasPrefix(string(name), "sh") {
+				children = append(children, string(name)+procField(string(status), "Seccomp"))
+			}
+		}
+		return slices.Equal(children, []string{"gorsync-proto\x002"})
+	})
+	if err := syscall.Kill(proc.Pid, syscall.SIGTERM); err != nil {
+		t.Fatal(err)
+	}
+	if r := proc.Wait(); r.Exit != 20 {
+		t.Error(r)
+	}
+}
+
 func checkConfined(t *testing.T, pid int, name string, root bool) {
 	uid, caps := os.Geteuid(), sandbox.Caps(0)
 	switch {

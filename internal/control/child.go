@@ -51,12 +51,29 @@ func Join[Setup any]() (*Child, *Setup) {
 	}
 	stopped := make(chan *Stop, 1)
 	c := &Child{conn: conn, stopped: stopped, Stopped: stopped, answers: make(chan answer, 1)}
-	if err := sandbox.Enter(expect[Confine](conn).Confinement); err != nil {
+	confine, fds := expect[Confine](conn)
+	if err = confine.place(fds); err == nil {
+		err = sandbox.Enter(confine.Confinement)
+	}
+	if err != nil {
 		c.Exit(Failure("gorsync", exit.Errorf(exit.Unsupported, "cannot confine %s: %w", os.Args[0], err)))
 	}
-	setup := expect[Setup](conn)
+	setup, _ := expect[Setup](conn)
 	go c.listen()
 	return c, setup
+}
+
+// place moves fds to the reserved numbers, and frees the others of those.
+func (c *Confine) place(fds []int) error {
+	defer ipc.CloseAll(fds...)
+	for i := range c.Reserved {
+		if number := ChildFD + 1 + i; i >= len(fds) {
+			ipc.CloseAll(number)
+		} else if err := syscall.Dup3(fds[i], number, 0); err != nil {
+			return fmt.Errorf("taking a descriptor: %w", err)
+		}
+	}
+	return nil
 }
 
 // CatchSignals turns the signals that would end the process into a Stop. It
@@ -72,8 +89,8 @@ func (c *Child) CatchSignals() {
 	}()
 }
 
-func expect[M any](conn *Conn) *M {
-	got, _, err := conn.Receive(nil)
+func expect[M any](conn *Conn) (*M, []int) {
+	got, fds, err := conn.Receive(nil)
 	if _, early := got.(*Nudge); early {
 		return expect[M](conn)
 	}
@@ -87,7 +104,7 @@ func expect[M any](conn *Conn) *M {
 	if err != nil {
 		lost(err)
 	}
-	return m
+	return m, fds
 }
 
 func lost(err error) {

@@ -25,6 +25,8 @@ const (
 // Confine is the monitor's first message, and holds nothing of the peer's.
 type Confine struct {
 	Confinement sandbox.Confinement
+	// Reserved is how many numbers after ChildFD are held for descriptors that come with this message.
+	Reserved int
 }
 
 // Lines is output. Data holds kinds and texts; see [Lines.Each].

@@ -28,6 +28,8 @@ type Spec struct {
 	Pledge  sandbox.Pledge
 	User    *sandbox.User
 	Keep    sandbox.Caps
+	// Standby, if not nil, is used in place of a new process, or else dismissed.
+	Standby *Standby
 
 	files []int
 }
@@ -97,7 +99,15 @@ func (s *Spec) Start() (_ *Process, err error) {
 			c.Root = s.Pass(root)
 		}
 	}
-	p, err := s.fork()
+	if p := s.Standby.take(len(s.files)); p != nil {
+		confine.Reserved = reserved
+		if p.Conn.Send(&confine, s.files...) == nil {
+			return p, nil
+		}
+		p.dismiss()
+		confine.Reserved = 0
+	}
+	p, err := fork(s.Name, s.files, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -107,7 +117,8 @@ func (s *Spec) Start() (_ *Process, err error) {
 
 var emptyRoot = sync.OnceValues(sandbox.EmptyRoot)
 
-func (s *Spec) fork() (*Process, error) {
+// fork starts a process that inherits fds, and holds the next spare numbers too.
+func fork(name string, fds []int, spare int) (*Process, error) {
 	pair, err := ipc.Pair()
 	if err != nil {
 		return nil, err
@@ -124,16 +135,19 @@ func (s *Spec) fork() (*Process, error) {
 	}
 	defer w.Close()
 	files := []uintptr{w.Fd(), w.Fd(), w.Fd(), uintptr(pair[1])}
-	for _, fd := range s.files {
+	for _, fd := range fds {
 		files = append(files, uintptr(fd))
+	}
+	for range spare {
+		files = append(files, w.Fd())
 	}
 	closeInherited()
 	attr := syscall.ProcAttr{Env: []string{}, Files: files, Sys: &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}}
-	pid, err := syscall.ForkExec(Self(), []string{s.Name}, &attr)
+	pid, err := syscall.ForkExec(Self(), []string{name}, &attr)
 	if err != nil {
 		return nil, errors.Join(err, conn.Close(), stderr.Close())
 	}
-	return &Process{Name: s.Name, Conn: conn, PID: pid, stderr: stderr}, nil
+	return &Process{Name: name, Conn: conn, PID: pid, stderr: stderr}, nil
 }
 
 // closeInherited keeps from the children whatever gorsync's own parent left open.

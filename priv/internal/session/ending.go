@@ -100,6 +100,8 @@ func (s *Session) run(begin func() error) *Ending {
 			s.take(e)
 		case sig := <-signals:
 			s.signalled(sig)
+		case <-s.standby.Expired():
+			s.standby.Dismiss()
 		case <-broken:
 			broken = nil
 			s.fail(s.Out.Err)
@@ -202,6 +204,7 @@ func (s *Session) stop(destToo bool) {
 }
 
 func (s *Session) conclude() *Ending {
+	s.standby.Dismiss()
 	if s.spare != nil {
 		s.takeSpare().Close()
 	}

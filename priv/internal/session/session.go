@@ -51,8 +51,9 @@ type Session struct {
 
 	thread  *ident.Thread
 	agreed  *control.Session
-	early   error        // how starting the source ahead of the handshake went, if that was tried
-	spare   *stream.Ends // for the child that has not started
+	early   error          // how starting the source ahead of the handshake went, if that was tried
+	spare   *stream.Ends   // for the child that has not started
+	standby *child.Standby // for the destination
 	members []*member
 	events  chan event
 	end     Ending
@@ -107,9 +108,13 @@ func (s *Session) RunWire(conn Conn, setup control.ProtoSetup) *Ending {
 			setup.Names = s.List
 		}
 		err = s.start(spec, &setup, &member{role: protoRole})
-		if err == nil && s.Sending && s.Dialogue == nil {
+		switch {
+		case err != nil || s.Dialogue != nil:
+		case s.Sending:
 			// A source's grant does not depend on the handshake, so the two start side by side.
 			s.early = cmp.Or(s.startSource(s.takeSpare()), errStarted)
+		default:
+			s.standby = child.NewStandby()
 		}
 		return err
 	})
@@ -128,7 +133,10 @@ func (s *Session) RunDirect() *Ending {
 		if err != nil {
 			return err
 		}
-		return s.startSource(ends)
+		if err = s.startSource(ends); err == nil {
+			s.standby = child.NewStandby()
+		}
+		return err
 	})
 }
 
@@ -292,6 +300,7 @@ func anyWildcard(names []string) bool {
 func (s *Session) startFS(g *grant.Grant, ends stream.Ends, setup control.FSSetup) error {
 	defer g.Started()
 	spec := g.Spec()
+	spec.Standby = s.standby
 	setup.Setting, setup.Roots = s.setting(spec, ends, setup.From != nil), g.Roots(spec)
 	setup.Direct, setup.Policy, setup.Umask = s.Direct, s.Policy, umask()
 	if s.Daemon && setup.To != nil && len(setup.Roots) > 0 {
