@@ -23,6 +23,7 @@ type half struct {
 	*client
 	run   session.Half
 	shell *peerCommand // once it has started
+	heard func()       // ends the relay of its standard error
 }
 
 // checkRelayed refuses what a remote-to-remote transfer cannot do.
@@ -105,6 +106,9 @@ func (h *half) connect() (conn session.Conn, setup control.ProtoSetup, err error
 		h.Out.Line(report.Client, cmd.describe())
 	}
 	h.Out.Flush()
+	if cmd.stderr, h.heard, err = h.Out.ShellStderr(); err != nil {
+		return conn, setup, exit.Errorf(exit.IPC, "pipe: %s", exit.Reason(err))
+	}
 	if conn, err = cmd.start(h.Options); err == nil {
 		h.shell = cmd
 	}
@@ -113,6 +117,9 @@ func (h *half) connect() (conn session.Conn, setup control.ProtoSetup, err error
 
 // status waits for the remote shell, if there is one, and returns its exit status.
 func (h *half) status(failure exit.Code) exit.Code {
+	if h.heard != nil {
+		defer h.heard()
+	}
 	if h.shell == nil {
 		return exit.OK
 	}

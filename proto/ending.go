@@ -36,7 +36,8 @@ type linesError struct {
 func (e *linesError) Error() string { return e.lines[0] }
 
 // await waits for the session to end, tells the peer if it failed, and returns the result.
-func (s *session) await() *control.Result {
+func (s *session) await() (result *control.Result) {
+	defer func() { s.addCounts(result) }()
 	var cause error
 	var patience <-chan time.Time
 	for {
@@ -60,6 +61,17 @@ func (s *session) await() *control.Result {
 			}
 		}
 	}
+}
+
+// addCounts says how far a failed run got, for the summary of --json.
+func (s *session) addCounts(result *control.Result) {
+	if result.Code == exit.OK || !s.settled.Load() || !s.o.JSON {
+		return
+	}
+	if sofar := s.sofar.Load(); sofar != nil {
+		result.Stats = *sofar
+	}
+	result.Stats.Received, result.Stats.Sent = s.wireBytes()
 }
 
 func (s *session) failure(err error) *control.Result {

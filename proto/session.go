@@ -56,14 +56,7 @@ func run(mon monitor, setup *control.ProtoSetup) *control.Result {
 		return control.Failure(setup.Options.Program, err)
 	}
 	go func() { s.outcome <- s.converse() }()
-	result := s.await()
-	if sofar := s.sofar.Load(); sofar != nil && result.Code != exit.OK {
-		result.Stats = *sofar
-	}
-	if setup.Options.JSON && result.Code != exit.OK {
-		result.Stats.Received, result.Stats.Sent = s.wireBytes()
-	}
-	return result
+	return s.await()
 }
 
 func newSession(mon monitor, setup *control.ProtoSetup) (*session, error) {

@@ -177,6 +177,7 @@ func (j *joint) join() error {
 		h.ends = nil
 	}
 	j.agreed = dest
+	j.Out.Started(dest.Items)
 	return j.answer(j.push.member, &control.Joined{Source: *source, WholeFiles: obstacle != ""})
 }
 
