@@ -232,6 +232,34 @@ func TestDaemonStaysInItsModule(t *testing.T) {
 	}
 }
 
+func TestDaemonFilterHoldsAgainstOptions(t *testing.T) {
+	w := servedTree(t, "", "read only = no | exclude = /secret/ /rules")
+	w.File("mod/rules", "- f\n")
+	w.File("up/secret/key", "other key.\n").Time(harness.Epoch)
+	w.At("mod/secret/key").Time(harness.Epoch)
+	d, before := startDaemon(t, w, harness.Tested()), w.Snapshot("mod/secret", harness.Detail{})
+	w.MustRun(d.client("-a --copy-dest=/ up/ $U/m/in/"))
+	if got := w.Read("mod/in/secret/key"); got != "other key.\n" {
+		t.Errorf("a hidden file served as a basis: %q", got)
+	}
+	w.Run(d.client("-aI --partial-dir=/secret up/secret/ $U/m/in/secret/"))
+	w.File("other/rules", "")
+	w.Run(d.client("-a --partial-dir=/ other/ $U/m/in/"))
+	w.Run(d.client("-aI --delay-updates --partial-dir=/ other/ $U/m/in/"))
+	if got := w.Read("mod/rules"); got != "- f\n" {
+		t.Errorf("a hidden file served as a partial one: %q", got)
+	}
+	if r := w.Run(d.client("-aI -b --backup-dir=/ up/ $U/m/in/")); r.Exit == 0 {
+		t.Errorf("a backup onto a hidden name must fail:\n%v", r)
+	}
+	if diff := harness.Diff(before, w.Snapshot("mod/secret", harness.Detail{})); diff != "" {
+		t.Error(diff)
+	}
+	if r := w.MustRun(d.client("'-f: rules' $U/m/")); !strings.Contains(r.Stdout, " f\n") {
+		t.Errorf("a hidden file served as rules:\n%v", r)
+	}
+}
+
 func TestDaemonWriteOnlyModuleTellsNothing(t *testing.T) {
 	w := servedTree(t, "", "read only = no | write only = yes")
 	w.File("up/big", harness.Random(1, 1<<17)+"more")

@@ -105,6 +105,7 @@ func (b *bench) pullOnce(w workload, r *result, forMemory bool) error {
 // holdAll returns the daemon's memory while every client has its file list and has asked for nothing yet.
 func (b *bench) holdAll(ctx context.Context, w workload, daemon int, address string) (int64, error) {
 	const request = "@RSYNCD: 29\nsrc\n--server\n--sender\n-r\n.\nsrc/\n\n\x00\x00\x00\x00"
+	var conns []net.Conn
 	for range w.pulls {
 		conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
 		if err != nil {
@@ -114,6 +115,9 @@ func (b *bench) holdAll(ctx context.Context, w workload, daemon int, address str
 		if _, err := conn.Write([]byte(request)); err != nil {
 			return 0, err
 		}
+		conns = append(conns, conn)
+	}
+	for _, conn := range conns {
 		// The dialogue takes under 100 bytes, and the list more than that again.
 		if err := conn.SetReadDeadline(time.Now().Add(time.Minute)); err != nil {
 			return 0, err

@@ -87,13 +87,14 @@ func (d *Dest) wantAsIs(have *meta.File) meta.Want {
 
 // backUp moves name out of dir, whose transfer name is path. It reports any failure.
 func (v *voice) backUp(dir *tree.Dir, path, name string) bool {
-	to, err := v.backupDir(dir, path)
+	var to *tree.Dir
 	newName := name + v.o.Suffix
+	err := v.checkBackupName(path, newName)
 	if err == nil {
-		defer to.Drop()
-		err = v.checkBackupName(path, newName)
+		to, err = v.backupDir(dir, path)
 	}
 	if err == nil {
+		defer to.Drop()
 		err = dir.Rename(name, to, newName, false)
 	}
 	if errors.Is(err, unix.EISDIR) && !v.Policy.NoDelete {
@@ -122,7 +123,11 @@ func (v *voice) backUp(dir *tree.Dir, path, name string) bool {
 
 // checkBackupName keeps a backup from landing on a name that a daemon module hides.
 func (v *voice) checkBackupName(path, name string) error {
-	if hidden, _ := v.Hidden.Check(entry.Join(v.Policy.Subdir, path), name, false, false); hidden && v.o.BackupDir == "" {
+	var place control.Place
+	if v.To.Backup != nil {
+		place = *v.To.Backup
+	}
+	if v.Hides(v.FS.Root(place.Root), entry.Join(entry.Join(place.Path, path), name), false) {
 		return &control.DeniedError{Errno: unix.EACCES, Rule: "the module's filter excludes the backup's name"}
 	}
 	return nil

@@ -56,7 +56,8 @@ func (g *generator) findBasis(f *folder) {
 // lookInBasis reads into g.other the file name of f under alternate directory i.
 func (g *generator) lookInBasis(f *folder, i int, name string) bool {
 	dir := f.basis[i]
-	return dir != nil && g.basisCursors[i].Move(dir) == nil && dir.Stat(name, g.other.Reset()) == nil && g.load(dir, name, &g.other)
+	return dir != nil && g.basisCursors[i].Move(dir) == nil && dir.Stat(name, g.other.Reset()) == nil &&
+		!g.Hides(dir, name, g.other.Kind() == entry.Directory) && g.load(dir, name, &g.other)
 }
 
 // searchBasis returns the best match for t, and leaves its metadata in g.other.

@@ -37,7 +37,7 @@ func (g *generator) fuzzyIndexOf(f *folder) *fuzzyIndex {
 		slices.Sort(names)
 		for _, name := range names {
 			c := candidate{basis: basis{entry.BasisFuzzy + entry.Basis(i), dir, name}, suffix: suffixOf(name)}
-			if !g.hides(f, name, false) && dir.Stat(name, &c.st) == nil && entry.KindOf(c.st.Mode) == entry.Regular && c.st.Size > 0 {
+			if !g.hides(f, name, false) && (i == 0 || !g.Hides(dir, name, false)) && dir.Stat(name, &c.st) == nil && entry.KindOf(c.st.Mode) == entry.Regular && c.st.Size > 0 {
 				f.fuzzy.files = append(f.fuzzy.files, c)
 			}
 		}

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"gorsync/engine/internal/tree"
+	"gorsync/internal/control"
 	"gorsync/internal/entry"
 )
 
@@ -32,11 +33,13 @@ func (d *Dest) partialDir(f *folder) (dir, parent *tree.Dir, name string) {
 	return parent.Sub(name, false), parent, name
 }
 
-// openPartialDir returns f's partial directory, held, and makes it if it is missing.
-func (v *voice) openPartialDir(f *folder) (*tree.Dir, error) {
+// openPartialDir returns f's partial directory for the given file, held, and makes it if it is missing.
+func (v *voice) openPartialDir(f *folder, file string) (*tree.Dir, error) {
 	dir, parent, name := v.partialDir(f)
 	if dir == nil {
 		return nil, v.To.PartialFailure.Err()
+	} else if v.Hides(dir, file, false) {
+		return nil, &control.DeniedError{Errno: unix.EACCES, Rule: "the module's filter excludes the partial file's name"}
 	}
 	err := dir.Hold()
 	if parent == nil || !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENOTDIR) && !errors.Is(err, unix.ELOOP) {
@@ -61,7 +64,7 @@ func (g *generator) usePartial(j *job) bool {
 		return false
 	}
 	dir, _, _ := g.partialDir(j.folder)
-	if dir == nil || dir.Hold() != nil {
+	if dir == nil || g.Hides(dir, j.name, false) || dir.Hold() != nil {
 		return false
 	}
 	defer dir.Drop()
@@ -77,7 +80,7 @@ func (g *generator) usePartial(j *job) bool {
 // dropPartial removes t's partial file, if any, and the directory if that leaves it empty.
 func (v *voice) dropPartial(t *target) {
 	dir, parent, name := v.partialDir(t.folder)
-	if dir == nil || dir.Hold() != nil {
+	if dir == nil || v.Hides(dir, t.name, false) || dir.Hold() != nil {
 		return
 	}
 	defer dir.Drop()
@@ -106,7 +109,7 @@ func (g *generator) placeStaged() {
 	for _, j := range staged {
 		stored := false
 		if g.err == nil && g.moveTo(j.folder) {
-			if dir, err := g.openPartialDir(j.folder); err != nil {
+			if dir, err := g.openPartialDir(j.folder, j.name); err != nil {
 				g.complain(err, "rename failed for %s", j.folder.dir.Quoted(j.name))
 			} else {
 				stored = g.temps.step(func() bool { return g.install(dir, j.name, j) })

@@ -282,7 +282,7 @@ func (v *voice) move(dir *tree.Dir, name string, to *tree.Dir, newName string) b
 }
 
 func (w *writer) moveToPartialDir() bool {
-	dir, err := w.openPartialDir(w.job.folder)
+	dir, err := w.openPartialDir(w.job.folder, w.job.name)
 	if err != nil {
 		w.complain(err, "unable to create partial-dir for %s", w.job.folder.dir.Quoted(w.job.name))
 		return false

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -15,6 +16,7 @@ import (
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/checksum"
 	"gorsync/internal/control"
+	"gorsync/internal/entry"
 	"gorsync/internal/exit"
 	"gorsync/internal/filter"
 	"gorsync/internal/report"
@@ -111,6 +113,9 @@ const maxRuleFile = 64 << 20
 func (e *Env) RuleOpener(dir *tree.Dir) filter.Opener {
 	return func(in, name, from string) ([]byte, error) {
 		if dir != nil && dir.Granted() && !strings.Contains(name, "/") && in == dir.Abs() {
+			if e.Hides(dir, name, false) && !slices.Contains(filter.DirMergeNames(e.Policy.Rules), name) {
+				return nil, fs.ErrNotExist
+			}
 			data, err := readFile(dir, name)
 			if !errors.Is(err, unix.ELOOP) {
 				return data, err
@@ -123,6 +128,20 @@ func (e *Env) RuleOpener(dir *tree.Dir) filter.Opener {
 		}
 		return o.Value, o.Err()
 	}
+}
+
+// Hides reports whether a daemon module's own rules cover the path name below dir, or a directory on the way there.
+func (e *Env) Hides(dir *tree.Dir, name string, isDir bool) bool {
+	if e.Hidden == nil {
+		return false
+	}
+	for p := entry.Join(dir.Abs()[1:], name); p != ""; isDir = true {
+		p, name = entry.Split(p)
+		if hidden, _ := e.Hidden.Check(p, name, isDir, false); hidden {
+			return true
+		}
+	}
+	return false
 }
 
 func readFile(dir *tree.Dir, name string) ([]byte, error) {
