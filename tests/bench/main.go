@@ -166,7 +166,7 @@ func printRows(w workload, results []result) {
 	base := results[0]
 	for _, r := range results[1:] {
 		sent := ""
-		if slices.Contains(w.options(), "-z") {
+		if slices.Contains(w.options(), "-z") || w.renames {
 			sent = fmt.Sprintf("%d / %d bytes sent (%+.1f%%)", base.sent, r.sent, 100*float64(r.sent-base.sent)/float64(base.sent))
 		}
 		if w.pulls > 1 {

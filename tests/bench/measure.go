@@ -96,6 +96,9 @@ func (b *bench) arguments(w workload, r *result) ([]string, error) {
 	if w.local {
 		return append(args, "src/", "dst/"), nil
 	}
+	if w.renames && r.server == b.gorsync {
+		args = append(args, "-M--detect-renames")
+	}
 	shell := "'" + filepath.Join(b.dir, "pipe") + "'"
 	if r.shell != "" {
 		shell = "'" + r.shell + "'"
@@ -153,6 +156,8 @@ func (b *bench) once(w workload, r *result, forMemory bool) error {
 		return fmt.Errorf("printed no statistics:\n%s", stats)
 	case w.unchanged && statistic(stats, "Number of regular files transferred") != 0:
 		return fmt.Errorf("transferred files that had not changed:\n%s", stats)
+	case w.renames && r.server == b.gorsync && 50*r.sent >= statistic(stats, "Total file size"):
+		return fmt.Errorf("sent too much:\n%s", stats)
 	case w.delta && statistic(stats, "Matched data") < 50*statistic(stats, "Literal data"):
 		return fmt.Errorf("matched too little:\n%s", stats)
 	}

@@ -12,6 +12,7 @@ type workload struct {
 	// unchanged says that a run must transfer nothing, so one reset is enough.
 	unchanged bool
 	delta     bool // most data must be matched
+	renames   bool // a gorsync receiver detects them, and then needs under 2% of the bytes
 	local     bool
 	onDisk    bool
 	slowLink  bool
@@ -28,6 +29,8 @@ const (
 	absent   = "true" // an append-only key leaves the time of an old dst alone
 	fromCopy = "cp -a src dst"
 	fromOld  = "cp -a old dst"
+
+	fromRenamed = fromCopy + ` && for dir in dst/*/; do mv "$dir" "${dir%/}.old"; done`
 )
 
 func standardWorkloads() []workload {
@@ -44,6 +47,7 @@ func standardWorkloads() []workload {
 		{name: "big-local", fixture: bigFile, reset: empty, local: true},
 		{name: "delta", fixture: editedFile, reset: fromOld, delta: true},
 		{name: "delta-miss", fixture: unrelatedFile, reset: fromOld},
+		{name: "renames", fixture: goTree, reset: fromRenamed, flags: "--delete", renames: true},
 		{name: "daemon-tree", fixture: goTree, reset: empty, pulls: 1, atOnce: 1},
 		{name: "daemon-small", fixture: oneByte, reset: empty, pulls: 100, atOnce: 1},
 		{name: "daemon-200", fixture: fewFiles, reset: empty, pulls: 200, atOnce: 200},
