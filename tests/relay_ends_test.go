@@ -154,8 +154,14 @@ func TestRelayFailures(t *testing.T) {
 	long := strings.Repeat("long value ", 20)
 	unreadable := func(w *tree) {
 		w.Files("src", "a b c d e")
-		w.At("src/b").Xattr("user.x", long).Mode(0)
+		w.At("src/b").Mode(0)
 		w.At("src/e").Mode(0)
+	}
+	// The destination asks for the value once, with b. That goes when the list has begun, 14 bytes in.
+	vanishing := func(w *tree) {
+		w.File("src/b", "b").Xattr("user.x", long)
+		w.File("src/c", "c").Xattr("user.x", long)
+		w.File("lose", `ssh "$@" | { dd bs=1 count=14 2>/dev/null; rm src/b; cat; }`)
 	}
 	partly := func(t *testing.T, w *tree) {
 		present("dst/a dst/c dst/d", true)(t, w)
@@ -166,6 +172,8 @@ func TestRelayFailures(t *testing.T) {
 		{name: "unreadable", files: unreadable, user: true, args: "-a", exit: 23, says: []string{`src/b": Permission denied`}, after: partly},
 		{name: "unreadable at 29", files: unreadable, user: true, args: "-a --protocol=29", exit: 23, after: partly},
 		{name: "unreadable at 27", files: unreadable, user: true, args: "-a --protocol=27", exit: 23, after: partly},
+		{name: "values of a vanished file", files: vanishing, args: "-aX --checksum-choice=md5", env: []string{"A_VIA=sh lose"}, exit: 24,
+			after: func(t *testing.T, w *tree) { w.Same("src/c", "dst/c", harness.Detail{}) }},
 		{name: "unlistable keeps files", user: true, args: "-a --delete", exit: 23, says: []string{"IO error encountered"}, after: present("dst/shut/old", true),
 			files: files("src/shut/f dst/shut/old").with(func(w *tree) { w.At("src/shut").Mode(0) })},
 		{name: "no source", files: files("dst/old"), args: "-a --delete", exit: 23, says: []string{"No such file"}, after: present("dst/old", true)},

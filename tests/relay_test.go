@@ -2,6 +2,7 @@ package tests
 
 import (
 	"flag"
+	"hash/crc32"
 	"regexp"
 	"slices"
 	"strings"
@@ -13,7 +14,7 @@ import (
 var relayAll = flag.Bool("relay-all", false, "run every push of the differential suite remote to remote, not just a sample")
 
 // relaySample is how many cases there are to each that runs without -relay-all.
-const relaySample = 12
+const relaySample = 16
 
 // unlikeAPush names the cases whose options are refused, that show each connection, or that use zlib.
 var unlikeAPush = regexp.MustCompile(`iconv|batch|^list-(only|several)$|^(munge-links|drop-D)-client$|^copy-as-unknown$|^fake-super-both$|` +
@@ -59,9 +60,9 @@ func TestRelayIsLikeAPush(t *testing.T) {
 	t.Parallel()
 	harness.NeedGorsync(t)
 	push := harness.Pairing{Direction: harness.Push, TestedClient: true}
-	for i, c := range allCases() {
+	for _, c := range allCases() {
 		both := c.relayed()
-		if both == nil || unlikeAPush.MatchString(c.name) || c.logsShell() || !*relayAll && i%relaySample != 0 {
+		if both == nil || unlikeAPush.MatchString(c.name) || c.logsShell() || !*relayAll && crc32.ChecksumIEEE([]byte(c.name))%relaySample != 0 {
 			continue
 		}
 		t.Run(c.name, func(t *testing.T) {
