@@ -68,9 +68,10 @@ func TestRelayIsLikeAPush(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
 			newTree := harness.NewTree
-			if c.who == rootOnly {
+			switch c.who {
+			case rootOnly:
 				harness.NeedRoot(t)
-			} else if c.who == userOnly {
+			case userOnly:
 				newTree = harness.NewUserTree
 			}
 			want := c.play(t, newTree, push.Reference())
