@@ -8,7 +8,6 @@ import (
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
-	"gorsync/internal/report"
 	"gorsync/priv/internal/output"
 	"gorsync/priv/internal/resolve"
 	"gorsync/priv/internal/session"
@@ -33,12 +32,7 @@ func serve(o *options.Options) exit.Code {
 		return out.Fail(err, "server")
 	}
 	end := s.RunWire(session.Stdio(), setup)
-	s.Report(end, time.Since(start))
-	if last := end.Failure.Line(o.Program, s.Role()); end.Failure != exit.OK && end.Told {
-		out.Line(report.Log, last)
-	} else if end.Failure != exit.OK {
-		out.Line(report.Error, last)
-	}
+	s.ReportServer(end, time.Since(start))
 	return end.Code()
 }
 

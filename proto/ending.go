@@ -124,6 +124,9 @@ func (s *session) farewell(code exit.Code, lines []string) (told bool) {
 	}
 	broken := slices.Contains([]exit.Code{exit.SocketIO, exit.StreamIO, exit.SignalUser, exit.Timeout}, code)
 	if s.terms.exitMessage && !broken && !s.leaving.Load() {
+		if s.o.Server && !s.terms.FramedErrors {
+			within(grace, func() { s.mon.lastWords(code, lines) })
+		}
 		s.w.MessageInt(wire.TagExit, int32(code))
 	}
 	sent := make(chan bool, 1)

@@ -10,6 +10,7 @@ package proto
 import (
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
+	"gorsync/internal/exit"
 	"gorsync/internal/report"
 )
 
@@ -30,6 +31,7 @@ type monitor interface {
 
 	accept(*control.Arguments) (*control.Accepted, error)
 	readRules(name string) ([]byte, error)
+	lastWords(code exit.Code, lines []string)
 	stopped() <-chan *control.Stop
 	nudged() bool
 }
@@ -44,6 +46,11 @@ func (m realMonitor) accept(a *control.Arguments) (*control.Accepted, error) {
 func (m realMonitor) readRules(name string) ([]byte, error) {
 	outcome := m.Do(control.Op{Kind: control.OpReadRules, Text: name})[0]
 	return outcome.Value, outcome.Err()
+}
+
+func (m realMonitor) lastWords(code exit.Code, lines []string) {
+	m.Flush()
+	_, _, _ = control.Call[control.Outcomes](m.Child, &control.LastWords{Code: code, Lines: lines}) // the result says it again
 }
 
 func (m realMonitor) stopped() <-chan *control.Stop { return m.Stopped }

@@ -49,6 +49,7 @@ func (*fakeMonitor) Send(any) error                   { return nil }
 func (*fakeMonitor) AddTrouble(entry.Trouble)         {}
 func (*fakeMonitor) readRules(string) ([]byte, error) { return nil, fs.ErrNotExist }
 func (m *fakeMonitor) stopped() <-chan *control.Stop  { return m.stop }
+func (*fakeMonitor) lastWords(exit.Code, []string)    {}
 func (*fakeMonitor) nudged() bool                     { return false }
 
 func unhex(text string) []byte {

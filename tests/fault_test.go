@@ -279,3 +279,15 @@ func TestFaultVanishedFile(t *testing.T) {
 		}
 	})
 }
+
+// A client that has heard the exit code ends ssh, so the reason must be on its way by then.
+func TestFaultReasonComesBeforeExitCode(t *testing.T) {
+	t.Parallel()
+	w := prepared(harness.NewTree(t), files("src/f"))
+	shell := `sh -c 'shift; "$@" 2>>said | tee -a said' sh`
+	r := w.Run(harness.Cmd{Args: []string{harness.Stock(t).Path, "-a", "-e", shell, "--rsync-path=" + harness.Tested().Path, "src/", "host:no/such/dst/"}})
+	const exitFrame = "\x04\x00\x00\x5d\x0b\x00\x00\x00"
+	if before, _, found := strings.Cut(w.Read("said"), exitFrame); !found || !strings.Contains(before, "no/such/dst") || r.Exit != 11 {
+		t.Errorf("the server said %q\n%v", w.Read("said"), r)
+	}
+}

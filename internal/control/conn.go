@@ -29,6 +29,11 @@ type Confine struct {
 	Reserved int
 }
 
+// LastWords asks a server's monitor to print why the run has failed, and is answered
+// with an empty [Outcomes]. A client that has heard the exit code ends the remote
+// shell, and loses what reaches standard error later.
+type LastWords Stop
+
 // Lines is output. Data holds kinds and texts; see [Lines.Each].
 type Lines struct{ Data []byte }
 
@@ -96,6 +101,8 @@ func blank(kind int) any {
 		return new(SumsOffer)
 	case 24:
 		return new(Joined)
+	case 25:
+		return new(LastWords)
 	}
 	return nil
 }

@@ -33,7 +33,17 @@ type Ending struct {
 	// PeerCode is the exit status of the remote shell, which the caller fills in.
 	PeerCode exit.Code
 
-	over bool
+	over, printed bool
+}
+
+// maxFailureLines bounds what a child can say of its failure.
+const maxFailureLines = 256
+
+// record keeps the first failure.
+func (e *Ending) record(code exit.Code, lines []string) {
+	if !e.over {
+		e.over, e.Failure, e.Lines = true, code, lines[:min(len(lines), maxFailureLines)]
+	}
 }
 
 func (e *Ending) failed() bool { return e.over }
@@ -180,13 +190,8 @@ func (s *Session) fail(err error) {
 	}
 }
 
-// maxFailureLines bounds what a child can say of its failure.
-const maxFailureLines = 256
-
 func (s *Session) failWith(code exit.Code, lines []string, stopDest bool) {
-	if !s.end.over {
-		s.end.over, s.end.Failure, s.end.Lines = true, code, lines[:min(len(lines), maxFailureLines)]
-	}
+	s.end.record(code, lines)
 	s.stop(stopDest)
 }
 
@@ -232,6 +237,20 @@ func (s *Session) Role() string {
 		return "sender"
 	}
 	return "receiver"
+}
+
+// ReportServer is Report with a server's last line. It prints once.
+func (s *Session) ReportServer(end *Ending, elapsed time.Duration) {
+	if end.printed {
+		return
+	}
+	end.printed = true
+	s.Report(end, elapsed)
+	if last := end.Failure.Line(s.Options.Program, s.Role()); end.Failure != exit.OK && end.Told {
+		s.Out.Line(report.Log, last)
+	} else if end.Failure != exit.OK {
+		s.Out.Line(report.Error, last)
+	}
 }
 
 // Report prints why the run failed, or else its totals.

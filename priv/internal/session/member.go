@@ -120,6 +120,12 @@ func (s *Session) handle(from *member, message any) error {
 		from.result = result
 		return nil
 	}
+	if m, ok := message.(*control.LastWords); ok && from.role == protoRole && s.Options.Server && s.Peer == nil && !s.end.printed {
+		s.end.record(min(max(m.Code, 1), 255), m.Lines)
+		s.ReportServer(&s.end, 0)
+		s.Out.Flush()
+		return s.answer(from, new(control.Outcomes))
+	}
 	if s.end.failed() {
 		return nil // it has been told to stop
 	}
