@@ -20,7 +20,7 @@ func (c *client) createBatch() (*os.File, error) {
 	if name == "" || c.Options.DryRun {
 		return nil, nil
 	}
-	f, err := c.Space.Open(nil, name, unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, 0o600)
+	f, err := c.Open(name, unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, 0o600)
 	if err != nil {
 		return nil, exit.Errorf(exit.FileIO, "Batch file %s open error: %s", c.Quoted(name), exit.Reason(err))
 	}
@@ -55,7 +55,7 @@ func (c *client) writeBatchScript(end *session.Ending) error {
 		rules = append(rules, lines...)
 	}
 	name := o.WriteBatch + ".sh"
-	f, err := c.Space.Open(nil, name, unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, 0o700)
+	f, err := c.Open(name, unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, 0o700)
 	if err == nil {
 		_, err = f.WriteString(options.BatchScript(child.StartedAs, c.words, c.plan.Dest.Path, rules, protocol, o.From0))
 		err = errors.Join(err, f.Close())
@@ -70,7 +70,7 @@ func (c *client) readBatch() (*session.Ending, error) {
 	batch, name := os.Stdin, c.Options.ReadBatch
 	if name != "-" {
 		var err error
-		if batch, err = c.Space.Open(nil, name, unix.O_RDONLY, 0); err != nil {
+		if batch, err = c.Open(name, unix.O_RDONLY, 0); err != nil {
 			return nil, exit.Errorf(exit.FileIO, "Batch file %s open error: %s", c.Quoted(name), exit.Reason(err))
 		}
 	}

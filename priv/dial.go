@@ -97,7 +97,7 @@ func (c *client) readEarlyInput() ([]byte, error) {
 		return nil, nil
 	}
 	data, err := interruptible(func() ([]byte, error) {
-		f, err := c.Space.Open(nil, name, unix.O_RDONLY, 0)
+		f, err := c.Open(name, unix.O_RDONLY, 0)
 		if err != nil {
 			return nil, exit.Errorf(exit.StartClient, "failed to open %s: %s", name, exit.Reason(err))
 		}

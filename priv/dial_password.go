@@ -37,7 +37,7 @@ func (c *client) password() (string, error) {
 func (c *client) readPasswordFile(name string) (_ string, err error) {
 	f, isStdin := os.Stdin, name == "-" || name == "/dev/stdin"
 	if !isStdin {
-		if f, err = c.Space.Open(nil, name, unix.O_RDONLY, 0); err != nil {
+		if f, err = c.Open(name, unix.O_RDONLY, 0); err != nil {
 			return "", exit.Errorf(exit.Usage, "could not open password file %s: %s", name, exit.Reason(err))
 		}
 		defer f.Close()

@@ -1,8 +1,13 @@
 package session
 
 import (
+	"errors"
+	"os"
+
+	"gorsync/internal/control"
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
+	"gorsync/internal/report"
 	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/grant"
 	"gorsync/priv/internal/ident"
@@ -52,4 +57,24 @@ func (s *Session) TakeOptions() error {
 	}
 	s.User = user
 	return nil
+}
+
+// Open opens the file that an option names.
+func (s *Session) Open(name string, flags int, mode uint32) (*os.File, error) {
+	f, err := s.Space.Open(nil, name, flags, mode)
+	return f, s.explained(err)
+}
+
+// ReadFile reads the list that an option names.
+func (s *Session) ReadFile(name string) ([]byte, error) {
+	data, err := s.Space.ReadFile(name)
+	return data, s.explained(err)
+}
+
+// explained prints the rule behind a denial, since the error's own line gives only its number.
+func (s *Session) explained(err error) error {
+	if denied, ok := errors.AsType[*control.DeniedError](err); ok && s.Space.Start == nil {
+		s.Out.Line(report.Error, denied.Rule)
+	}
+	return err
 }

@@ -59,7 +59,7 @@ func (s *Session) Serve(paths []string) (*control.Accepted, error) {
 
 // ReadList reads the names of --files-from.
 func (s *Session) ReadList(path string) error {
-	data, err := s.Space.ReadFile(path)
+	data, err := s.ReadFile(path)
 	var lines []string
 	if err == nil {
 		lines, err = textfile.Lines(data, s.Options.From0)
@@ -102,7 +102,7 @@ func (s *Session) OpenLog() {
 	if name == "" {
 		return
 	}
-	f, err := s.Space.Open(nil, name, unix.O_WRONLY|unix.O_APPEND|unix.O_CREAT, 0o644)
+	f, err := s.Open(name, unix.O_WRONLY|unix.O_APPEND|unix.O_CREAT, 0o644)
 	if err == nil {
 		s.Out.SetLog(output.FileLog{File: f, PID: os.Getpid()})
 		return
