@@ -1,6 +1,7 @@
 package dest
 
 import (
+	"cmp"
 	"errors"
 	"strings"
 
@@ -95,6 +96,9 @@ func (v *voice) backUp(dir *tree.Dir, path, name string) bool {
 	}
 	if err == nil {
 		defer to.Drop()
+		err = v.checkBackup(dir, name, to, newName)
+	}
+	if err == nil {
 		err = dir.Rename(name, to, newName, false)
 	}
 	if errors.Is(err, unix.EISDIR) && !v.Policy.NoDelete {
@@ -211,7 +215,7 @@ func (g *generator) backUpForInPlace(j *job, have *meta.File) bool {
 	to, err := g.backupDir(f.dir, f.path)
 	if err == nil {
 		defer to.Drop()
-		err = g.checkBackupName(f.path, newName)
+		err = cmp.Or(g.checkBackupName(f.path, newName), g.checkBackup(f.dir, j.name, to, newName))
 	}
 	if err != nil {
 		g.complain(err, "keep_backup failed: %s -> \"%s\"", f.dir.Quoted(j.name), g.backupName(f.path, j.name))

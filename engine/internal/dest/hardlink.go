@@ -23,6 +23,7 @@ type linkGroup struct {
 type linkSource struct {
 	dir        *tree.Dir
 	name, path string
+	target     string // of a symlink
 	mode       uint32
 	elsewhere  bool // it is under --compare-dest
 	pretend    bool // a dry run would have written it
@@ -86,7 +87,7 @@ func (g *generator) visitLinked(t *target, have *meta.File, group *linkGroup) {
 
 // linkOutcome moves a group on, now that one of its names has been dealt with.
 func (g *generator) linkOutcome(t *target, group *linkGroup, result outcome) {
-	source := &linkSource{t.folder.dir, t.name, entry.Join(t.folder.path, t.e.Name), t.e.Mode, result == elsewhere, result == underWay}
+	source := &linkSource{t.folder.dir, t.name, entry.Join(t.folder.path, t.e.Name), t.e.Rare().Target, t.e.Mode, result == elsewhere, result == underWay}
 	switch {
 	case result == underWay && !g.dry:
 		group.busy = true
@@ -195,7 +196,8 @@ func (g *generator) giveUp(group *linkGroup) {
 
 // link makes t, where have is now, another name of source.
 func (g *generator) link(t *target, have *meta.File, source *linkSource) {
-	if entry.KindOf(source.mode) != t.e.Kind() || source.elsewhere {
+	// A symlink was admitted by its own target, so it must not get another.
+	if entry.KindOf(source.mode) != t.e.Kind() || source.target != t.e.Rare().Target || source.elsewhere {
 		g.place(t, have)
 		return
 	}

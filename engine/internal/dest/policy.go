@@ -1,12 +1,14 @@
 package dest
 
 import (
+	"path"
 	"slices"
 
 	"golang.org/x/sys/unix"
 
 	"gorsync/engine/internal/meta"
 	"gorsync/engine/internal/tree"
+	"gorsync/internal/control"
 	"gorsync/internal/entry"
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
@@ -72,9 +74,39 @@ func (d *Dest) overBytes() bool {
 
 // staysAsIs reports whether a restricted peer must replace a file rather than change
 // it: its other names may be in an earlier snapshot, or it may run as its owner.
+// St is the status on disk, whatever --fake-super has recorded.
 func (d *Dest) staysAsIs(st *tree.Stat) bool {
 	setID := entry.KindOf(st.Mode) == entry.Regular && st.Mode&(unix.S_ISUID|unix.S_ISGID) != 0
-	return d.Policy.Restricted && st.Nlink > 1 || d.Policy.NoSetID && setID && !d.o.FakeSuper
+	return d.Policy.Restricted && st.Nlink > 1 || d.Policy.NoSetID && setID
+}
+
+// unsafeLink reports whether --safe-links drops t. For a restricted peer it also
+// goes by where t really lies, since a followed symlink can make its path look deeper.
+func (g *generator) unsafeLink(t *target) bool {
+	target, dir := t.e.Rare().Target, t.folder.dir
+	return entry.UnsafeTarget(target, t.folder.path) || g.Policy.Restricted && dir != nil && entry.UnsafeTarget(target, realPath(dir))
+}
+
+// realPath returns the way to dir, which is held, from its root, or none if that is not known.
+func realPath(dir *tree.Dir) string {
+	if !dir.Granted() {
+		return ""
+	}
+	return dir.Place("").Path
+}
+
+// checkBackup refuses to move name in dir to newName in to, if that would get round a key's policy.
+func (d *Dest) checkBackup(dir *tree.Dir, name string, to *tree.Dir, newName string) error {
+	var st, old tree.Stat
+	if d.Policy.NoDelete && dir.Stat(name, &st) == nil && to.Stat(newName, &old) == nil && st.Mode&unix.S_IFMT != old.Mode&unix.S_IFMT {
+		return &control.DeniedError{Errno: unix.EEXIST, Rule: "the backup would replace another kind of file (--no-delete)"}
+	}
+	if d.Policy.Restricted && d.Peer == nil && d.o.SafeLinks && d.o.BackupDir != "" {
+		if target, err := dir.Readlink(name); err == nil && !path.IsAbs(target) && entry.UnsafeTarget(target, realPath(to)) {
+			return &control.DeniedError{Errno: unix.EACCES, Rule: "the symlink would lead out of the backup directory (--safe-links)"}
+		}
+	}
+	return nil
 }
 
 // noteWhole counts a file that the policy has sent whole, though it has an old copy.

@@ -88,7 +88,7 @@ func (v *voice) createSpecial(dir *tree.Dir, name string, e *entry.Entry, mode u
 // replace has create make a file, and puts it in the place of have, which may be
 // nil. The name is never without a file, unless a directory or a backup is involved.
 func (g *generator) replace(t *target, have *meta.File, create func(name string) bool) bool {
-	if have != nil && (have.Kind() == entry.Directory || g.o.Backup || g.Policy.NoDelete && have.Kind() != t.e.Kind()) {
+	if have != nil && (have.Kind() == entry.Directory || g.o.Backup && !g.Policy.NoDelete || g.Policy.NoDelete && have.Kind() != t.e.Kind()) {
 		if !g.makeWay(t, have) {
 			return false
 		}
@@ -105,6 +105,10 @@ func (g *generator) replace(t *target, have *meta.File, create func(name string)
 	defer g.temps.alive.RUnlock()
 	dir, temp := t.folder.dir, tempName(t.name, true)
 	if !create(temp) {
+		return false
+	}
+	if g.o.Backup && !g.backUp(dir, t.folder.path, t.name) {
+		_ = dir.Remove(temp, false) // the backup's failure has been reported
 		return false
 	}
 	err := dir.Rename(temp, dir, t.name, false)

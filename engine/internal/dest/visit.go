@@ -94,7 +94,7 @@ func (g *generator) admit(t *target) (*meta.File, bool) {
 			g.infof("skipping non-regular file \"%s\"", t.path())
 		}
 		return nil, false
-	case e.Kind() == entry.Symlink && o.SafeLinks && entry.UnsafeTarget(e.Rare().Target, t.folder.path):
+	case e.Kind() == entry.Symlink && o.SafeLinks && g.unsafeLink(t):
 		if o.Info.Name > 0 {
 			g.infof("ignoring unsafe symlink \"%s\" -> \"%s\"", entry.Join(t.folder.path, e.Name), e.Rare().Target)
 		}
@@ -261,7 +261,7 @@ func (g *generator) keep(t *target, have *meta.File) bool {
 
 // shared reports whether a restricted peer must not change have in place: its
 // other names may be in an earlier snapshot, or outside the grant.
-func (d *Dest) shared(have *meta.File) bool { return d.staysAsIs(&have.Stat) }
+func (d *Dest) shared(have *meta.File) bool { return d.staysAsIs(have.Real()) }
 
 // noteUnchanged prints what -vv says of a file that needs no data, unless -i says it.
 func (g *generator) noteUnchanged(t *target, change entry.Change) {
