@@ -12,6 +12,7 @@ import (
 	"gorsync/internal/filter"
 	"gorsync/internal/options"
 	"gorsync/priv/internal/policy"
+	"gorsync/priv/internal/resolve"
 	"gorsync/priv/internal/session"
 )
 
@@ -76,6 +77,7 @@ const maxPaths = 1 << 20
 
 func (c *connection) expand(patterns []string) (paths []string, err error) {
 	hidden := func(p string, isDir bool) bool { return c.tree.hides(path.Clean("/" + p)[1:], isDir) }
+	size := 0
 	for _, pattern := range patterns {
 		if path.IsAbs(pattern) || slices.Contains(strings.Split(pattern, "/"), "..") || strings.Contains(pattern, "\x00") {
 			return nil, violation("the path %q", pattern)
@@ -88,8 +90,11 @@ func (c *connection) expand(patterns []string) (paths []string, err error) {
 				return err
 			})
 		}
-		if paths = append(paths, found...); err == nil && len(paths) > maxPaths {
-			return nil, exit.Errorf(exit.FileSelect, "the wildcards match over %d files", maxPaths)
+		for _, p := range found {
+			size += len(p)
+		}
+		if paths = append(paths, found...); err == nil && (len(paths) > maxPaths || size > resolve.MaxGlobBytes) {
+			return nil, exit.Errorf(exit.FileSelect, "the wildcards match over %d files, or %d MiB of names", maxPaths, resolve.MaxGlobBytes>>20)
 		} else if err != nil {
 			return nil, exit.Errorf(exit.FileSelect, "%s: %w", pattern, err)
 		}

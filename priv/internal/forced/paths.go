@@ -75,13 +75,17 @@ func (k *key) expand(o *options.Options, patterns []string) (paths []string, err
 	if o.SecludedArgs {
 		literal, home = func(p string) string { return p }, ""
 	}
+	size := 0
 	for _, pattern := range patterns {
 		if pattern = k.alias(fromHome(pattern, home)); k.WriteOnly {
 			paths = append(paths, literal(pattern))
 			continue
 		}
 		found, err := space.Glob(pattern, o.SecludedArgs, nil, literal)
-		if paths = append(paths, found...); err != nil || len(paths) > maxPaths {
+		for _, p := range found {
+			size += len(p)
+		}
+		if paths = append(paths, found...); err != nil || len(paths) > maxPaths || size > resolve.MaxGlobBytes {
 			return nil, policy.Refuse(k.rule(), "%q, which matches too many files", clip(pattern, 200))
 		}
 	}

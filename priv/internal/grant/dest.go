@@ -193,6 +193,8 @@ func (d *destGrant) makePath(p string, isDir, announce bool) (*resolve.Dir, erro
 	}
 	if dir == nil {
 		d.absent = wanted
+	} else if isDir && made == 0 {
+		return dir, nil
 	} else if isDir {
 		return dir, d.noteMade(dir, "")
 	}

@@ -162,7 +162,9 @@ func (d *destGrant) grantLater(p, purpose string, failed *control.Outcome) (*con
 	if above != nil && unix.Fstat(above.FD, &before) != nil {
 		above = nil
 	}
-	dir, made, err := d.Space.MkdirAll(from, rest, resolve.WriteOption, d.dry || d.Preview)
+	// A ".." after a missing name would leave directories that are neither used nor removed, past any quota.
+	stray := above == nil && d.Policy.Restricted
+	dir, made, err := d.Space.MkdirAll(from, rest, resolve.WriteOption, d.dry || d.Preview || stray)
 	if dir == nil {
 		if *failed = outcomeOf(err); err == nil {
 			failed.Errno = unix.ENOENT

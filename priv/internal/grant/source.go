@@ -200,10 +200,13 @@ func (s *sourceGrant) addName(r *root, a *argument) error {
 	err = unix.Fstat(fd, &st)
 	kind := entry.KindOf(st.Mode)
 	tree := kind == entry.Directory && (s.Options.Recursive || a.Contents && s.Options.Dirs)
+	dir := &resolve.Dir{FD: fd, Path: path.Join(parent.Path, name), Jail: parent.Jail}
 	switch {
+	case err == nil && tree && dir.Passage():
+		err = failure(exit.Unsupported, dir.Outside(), "%s", s.Quoted(a.base+a.Name))
 	case err == nil && tree && r.FD < 0 && !n.tree:
 		n.tree = true
-		return s.addBelow(r, a.Name, &resolve.Dir{FD: fd, Path: path.Join(parent.Path, name), Jail: parent.Jail})
+		return s.addBelow(r, a.Name, dir)
 	case err == nil && r.FD >= 0 && (tree || kind == entry.Regular):
 		n.tree = n.tree || tree
 		err = s.unveil(fd, s.rights, path.Join(r.Abs, a.Name))

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"gorsync/internal/control"
 	"gorsync/internal/entry"
 	"gorsync/internal/filter"
 	"gorsync/internal/ipc"
@@ -93,7 +94,7 @@ func (s *Space) Parent(from *Dir, p string, use Use) (*Dir, string, error) {
 }
 
 // MkdirAll opens the directory p, making what is missing. It returns how many
-// directories it made; in a dry run it makes none, and returns no Dir unless that is 0.
+// directories it made at the end of p; in a dry run it makes none, and returns no Dir unless that is 0.
 func (s *Space) MkdirAll(from *Dir, p string, use Use, dry bool) (*Dir, int, error) {
 	dir, err := s.Dir(from, p, use)
 	above, name := path.Split(strings.TrimRight(p, "/"))
@@ -106,10 +107,14 @@ func (s *Space) MkdirAll(from *Dir, p string, use Use, dry bool) (*Dir, int, err
 		return nil, made + 1, err
 	}
 	defer parent.Close()
-	if err := unix.Mkdirat(parent.FD, name, 0o777); err == nil {
-		made++
-	} else if !errors.Is(err, unix.EEXIST) {
+	switch err := unix.Mkdirat(parent.FD, name, 0o777); {
+	case err == nil:
+		dir, err = parent.Dir(name, NoLinks)
+		return dir, made + 1, err
+	case !errors.Is(err, unix.EEXIST):
 		return nil, made, err
+	case name != "." && name != "..":
+		made = 0 // someone else has put it there, and it may lead to an old directory
 	}
 	dir, err = s.Dir(from, p, use)
 	return dir, made, err
@@ -164,7 +169,11 @@ func (s *Space) ReadFile(p string) ([]byte, error) {
 const (
 	maxMatches = 1 << 20
 	maxLooks   = 16 << 20
+	// MaxGlobBytes bounds the text of the paths.
+	MaxGlobBytes = 128 << 20
 )
+
+var errTooMany error = &control.DeniedError{Errno: unix.E2BIG, Rule: "the wildcards match too many files"}
 
 // Glob expands pattern as a shell would; with dots, wildcards match a leading
 // dot too. Hidden may rule out a match. A pattern that matches nothing is returned as literal says.
@@ -180,18 +189,23 @@ func (s *Space) Glob(pattern string, dots bool, hidden func(p string, isDir bool
 			slash = ""
 		}
 		var next []string
+		size := 0
 		for _, prefix := range found {
 			if !filter.HasWildcard(part) {
 				next = append(next, prefix+literal(part)+slash)
+				if size += len(prefix) + len(part); size > MaxGlobBytes {
+					return nil, errTooMany
+				}
 				continue
 			}
 			for _, e := range s.list(prefix) {
 				name := e.Name()
 				if (dots || name[0] != '.' || part[0] == '.') && filter.Match(part, name) && (hidden == nil || !hidden(prefix+name, e.IsDir())) {
 					next = append(next, prefix+name+slash)
+					size += len(prefix) + len(name)
 				}
-				if looks++; looks > maxLooks || len(next) > maxMatches {
-					return nil, Denied(unix.E2BIG, "the wildcards match too many files")
+				if looks++; looks > maxLooks || len(next) > maxMatches || size > MaxGlobBytes {
+					return nil, errTooMany
 				}
 			}
 		}
