@@ -110,7 +110,7 @@ var bareForms = [...]form{
 func Recognize(o *options.Options, kind Kind, text string) Event {
 	e := Event{Type: Said, Text: text}
 	body, signed := cutSpeaker(text)
-	for i := 0; i < len(skipForms) && !(signed && kind != Info); i++ {
+	for i := 0; i < len(skipForms) && (!signed || kind == Info); i++ {
 		if name, ok := skipForms[i].match(text, o); ok {
 			if e.Type, e.Path, e.Why = Skipped, name, skipForms[i].why; e.Why == unsafeSymlink {
 				e.Path, _, _ = strings.Cut(name, `" -> "`)
@@ -129,7 +129,7 @@ func Recognize(o *options.Options, kind Kind, text string) Event {
 	}
 	what, cause, errno := cutCause(body)
 	// A warning may be any line of a remote shell, so it is an error only if it looks like one.
-	if kind == Warning && !(signed && errno != 0) && !hasAnyPrefix(body, "ERROR", "@ERROR", "ssh: ", "on remote machine: ") && !strings.HasPrefix(text, "rsync: [") {
+	if kind == Warning && (!signed || errno == 0) && !hasAnyPrefix(body, "ERROR", "@ERROR", "ssh: ", "on remote machine: ") && !strings.HasPrefix(text, "rsync: [") {
 		return e
 	}
 	e.Type, e.Path, e.Why, e.Errno = Failed, nameIn(what), cause, errno

@@ -50,7 +50,7 @@ func newBar(to *os.File, utf8 bool) *bar {
 
 // share returns a writer to f that keeps clear of the bar.
 func (b *bar) share(f *os.File) io.Writer {
-	if f != b.to && !(b.terminal && term.IsTerminal(int(f.Fd()))) {
+	if f != b.to && (!b.terminal || !term.IsTerminal(int(f.Fd()))) {
 		return f
 	}
 	return sharer{b, f}

@@ -130,9 +130,10 @@ func eventLine(buf []byte, e *report.Event, kind report.Kind) object {
 		return j.text("message", e.Text)
 	}
 	level := "error"
-	if kind == report.Info || kind == report.Client {
+	switch kind {
+	case report.Info, report.Client:
 		level = "info"
-	} else if kind == report.Warning {
+	case report.Warning:
 		level = "warning"
 	}
 	return newObject(buf, "message").word("level", level).text("message", e.Text)

@@ -118,7 +118,7 @@ func (out *Output) advanced(e *report.Event) {
 
 func (out *Output) event(e *report.Event, kind report.Kind) {
 	out.watch.seen[e.Type]++
-	if info := kind == report.Info || kind == report.Client; out.watch.json && !(info && out.o.Quiet) {
+	if info := kind == report.Info || kind == report.Client; out.watch.json && (!info || !out.o.Quiet) {
 		out.put(eventLine(out.buf, e, kind))
 	}
 }
