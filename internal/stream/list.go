@@ -15,6 +15,7 @@ type lister struct {
 	open    *Segment
 	last    *entry.Entry // that attributes are added to
 	names   strings.Builder
+	sets    sets
 	due     map[Ref]dueDir
 	next    uint32
 	entries int64
@@ -61,6 +62,7 @@ func (l *lister) intern(name []byte) string {
 
 func (l *lister) entry(f *ipc.Fields) error {
 	s := l.open
+	l.sets.share(l.last)
 	e := entry.Entry{
 		Name: l.intern(f.Bytes()), Size: f.Size(), MTime: f.Int64(), Nsec: int32(f.Int(0, 999_999_999)),
 		Mode: uint32(f.Uint(0o177777)), UID: f.Uint32(), GID: f.Uint32(), Link: f.Uint32(), Flags: entry.Flags(f.Uint8()),
@@ -134,6 +136,7 @@ func (l *lister) xattr(f *ipc.Fields) error {
 
 func (l *lister) end(trouble entry.Trouble) *Segment {
 	s := l.open
+	l.sets.share(l.last)
 	l.open, l.last = nil, nil
 	if s.Seq == 0 && s.Dir != nil {
 		s.Before, l.entries, l.walked = 1, 1, 1

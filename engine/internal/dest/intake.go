@@ -19,10 +19,11 @@ type intake struct {
 	requested *filter.Requested // nil if any name may come
 	withheld  *filter.Scope     // what the source was told to leave out
 	parents   map[uint32]*folder
+	acls      map[*entry.ACL]*entry.ACL // the large ones, mapped
 }
 
 func newIntake(d *Dest) *intake {
-	in := &intake{Dest: d, ids: newIDMapper(d.Env), parents: make(map[uint32]*folder)}
+	in := &intake{Dest: d, ids: newIDMapper(d.Env), parents: make(map[uint32]*folder), acls: make(map[*entry.ACL]*entry.ACL)}
 	if d.To.CheckNames {
 		in.requested = filter.NewRequested(d.To.Requested, filter.RequestedConfig{Relative: d.o.Relative, Recursive: d.o.Recursive, Dirs: d.o.Dirs})
 	}
@@ -30,6 +31,17 @@ func newIntake(d *Dest) *intake {
 		in.withheld = filter.NewScope(d.To.SourceRules, filter.Sender, filter.Config{})
 	}
 	return in
+}
+
+// mapACL gives a the ids of this side. Entries that share a large ACL go on sharing it.
+func (in *intake) mapACL(a *entry.ACL) *entry.ACL {
+	if !stream.LargeACL(a) {
+		return meta.MapACL(a, in.ids.local)
+	}
+	if in.acls[a] == nil {
+		in.acls[a] = meta.MapACL(a, in.ids.local)
+	}
+	return in.acls[a]
 }
 
 func (in *intake) segment(seg *stream.Segment) error {
@@ -135,7 +147,7 @@ func (in *intake) localize(e *entry.Entry, dir string) {
 	if e.More == nil {
 		return
 	}
-	e.More.Access, e.More.Default = meta.MapACL(e.More.Access, in.ids.local), meta.MapACL(e.More.Default, in.ids.local)
+	e.More.Access, e.More.Default = in.mapACL(e.More.Access), in.mapACL(e.More.Default)
 	switch {
 	case e.Kind() != entry.Symlink || !o.Links || in.Direct:
 	case o.MungeLinks:
