@@ -238,6 +238,9 @@ func (h *host) readArguments(request *control.ModuleArguments) error {
 		paths, err = h.readSecluded(given)
 	}
 	request.Words, request.Request = append(slices.Clip(h.opts), "."), greeting.Request(paths)
+	if control.TooManyOptions(h.opts) {
+		return fmt.Errorf("there are over %d options", control.MaxDaemonWords)
+	}
 	settings, strays, splitErr := options.Split(h.opts)
 	switch request.Settings = settings; {
 	case err != nil:

@@ -54,9 +54,21 @@ const (
 	MaxDaemonLine  = 1024    // bytes of a greeting, a module's name or a response
 	MaxEarlyInput  = 5120    // bytes
 	MaxDaemonWord  = 5120    // bytes of one argument
-	MaxDaemonWords = 16384   // arguments, and paths after splitting
+	MaxDaemonWords = 16384   // arguments; options, with each letter of a bundle; paths after splitting
 	MaxDaemonBytes = 4 << 20 // bytes of all arguments
 )
+
+// TooManyOptions reports whether words may hold over MaxDaemonWords options.
+// Each takes far more memory and time than its letter in a bundle does.
+func TooManyOptions(words []string) bool {
+	count := 0
+	for _, word := range words {
+		if count++; len(word) > 2 && word[0] == '-' && word[1] != '-' {
+			count += len(word) - 2
+		}
+	}
+	return count > MaxDaemonWords
+}
 
 // Proxied gives the source address of a PROXY header, as netip.ParseAddr reads
 // it. It is empty if the header says to keep the socket's own.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -107,6 +108,9 @@ func (c *connection) transferHooks(m *control.ModuleArguments, paths []string) (
 	if h == nil || !h.planned {
 		return nil
 	}
+	if err := checkWords(m); err != nil {
+		return err
+	}
 	stage := &hookStage{Request: m.Request, Args: append([]string{"rsyncd"}, m.Words...)}
 	for _, p := range paths {
 		stage.Args = append(stage.Args, c.shown(p))
@@ -131,6 +135,19 @@ func (c *connection) transferHooks(m *control.ModuleArguments, paths []string) (
 		text += ":\n" + output
 	}
 	return &session.Failure{Code: exit.Unsupported, Lines: strings.Split(text, "\n")}
+}
+
+// checkWords keeps a protocol child from showing a hook other options than those that will apply.
+func checkWords(m *control.ModuleArguments) error {
+	if m.Mistake != "" {
+		return nil // none will
+	}
+	if n := len(m.Words) - 1; n >= 0 && m.Words[n] == "." && !control.TooManyOptions(m.Words[:n]) {
+		if settings, strays, err := options.Split(m.Words[:n]); err == nil && len(strays) == 0 && slices.Equal(settings, m.Settings) {
+			return nil
+		}
+	}
+	return violation("words for the hooks that are not its options")
 }
 
 // A converter asks the "name converter" about users and groups. It implements ident.Names.
