@@ -33,12 +33,18 @@ func (d *Dest) partialDir(f *folder) (dir, parent *tree.Dir, name string) {
 	return parent.Sub(name, false), parent, name
 }
 
+// hidesPartial reports whether a daemon module's own rules keep a client from the partial file name
+// in dir. The directory of --delay-updates holds only uploads, and modules hide it from downloads.
+func (d *Dest) hidesPartial(dir *tree.Dir, name string) bool {
+	return d.o.PartialDir != ".~tmp~" && d.Hides(dir, name, false)
+}
+
 // openPartialDir returns f's partial directory for the given file, held, and makes it if it is missing.
 func (v *voice) openPartialDir(f *folder, file string) (*tree.Dir, error) {
 	dir, parent, name := v.partialDir(f)
 	if dir == nil {
 		return nil, v.To.PartialFailure.Err()
-	} else if v.Hides(dir, file, false) {
+	} else if v.hidesPartial(dir, file) {
 		return nil, &control.DeniedError{Errno: unix.EACCES, Rule: "the module's filter excludes the partial file's name"}
 	}
 	err := dir.Hold()
@@ -64,7 +70,7 @@ func (g *generator) usePartial(j *job) bool {
 		return false
 	}
 	dir, _, _ := g.partialDir(j.folder)
-	if dir == nil || g.Hides(dir, j.name, false) || dir.Hold() != nil {
+	if dir == nil || g.hidesPartial(dir, j.name) || dir.Hold() != nil {
 		return false
 	}
 	defer dir.Drop()
@@ -80,7 +86,7 @@ func (g *generator) usePartial(j *job) bool {
 // dropPartial removes t's partial file, if any, and the directory if that leaves it empty.
 func (v *voice) dropPartial(t *target) {
 	dir, parent, name := v.partialDir(t.folder)
-	if dir == nil || v.Hides(dir, t.name, false) || dir.Hold() != nil {
+	if dir == nil || v.hidesPartial(dir, t.name) || dir.Hold() != nil {
 		return
 	}
 	defer dir.Drop()

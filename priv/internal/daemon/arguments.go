@@ -18,7 +18,7 @@ import (
 
 // arguments holds the client's command line to the module's rules, and starts the transfer.
 func (c *connection) arguments(m *control.ModuleArguments) (any, error) {
-	if len(m.Paths) > control.MaxDaemonWords || len(m.Words) > control.MaxDaemonWords || len(m.Settings) > control.MaxDaemonBytes {
+	if len(m.Paths) > control.MaxDaemonWords || len(m.Words) > control.MaxDaemonWords || len(m.Settings) > control.MaxDaemonWords {
 		return nil, violation("arguments over the limits")
 	}
 	s := c.s
@@ -205,7 +205,9 @@ func (c *connection) checkDestination(o *options.Options, dest string) error {
 	if t.hides(clean[1:], true) || !strings.HasSuffix(dest, "/") && t.hides(clean[1:], false) {
 		return exit.Baref(exit.FileSelect, `ERROR: daemon has excluded destination "%s"`, dest)
 	}
-	if slices.ContainsFunc(o.BasisDirs, hides) || hides(o.PartialDir) {
+	// One in each directory of the transfer may well be hidden, and the filesystem child then keeps out of it.
+	partialElsewhere := path.IsAbs(o.PartialDir) || slices.Contains(strings.Split(o.PartialDir, "/"), "..")
+	if slices.ContainsFunc(o.BasisDirs, hides) || partialElsewhere && hides(o.PartialDir) {
 		return exit.Baref(exit.Usage, rejected)
 	}
 	if c.module.TempDir != "" {
