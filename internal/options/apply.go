@@ -73,9 +73,9 @@ func (o *Options) turn(name string, on bool) error {
 	case "F":
 		switch g.FilterShorthand {
 		case 1:
-			o.Filters = append(o.Filters, FilterArg{Text: ": /.rsync-filter"})
+			o.Filters = append(o.Filters, FilterArg{Text: ": /.rsync-filter", Early: !o.From0})
 		case 2:
-			o.Filters = append(o.Filters, FilterArg{Text: "- .rsync-filter"})
+			o.Filters = append(o.Filters, FilterArg{Text: "- .rsync-filter", Early: !o.From0})
 		}
 	case "atimes":
 		o.OpenNoatime = o.OpenNoatime || g.Atimes > 1
