@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"strings"
 	"syscall"
+	"time"
 
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
@@ -45,6 +46,9 @@ type mode struct {
 
 	outcomes []outcome // by attempt
 }
+
+// patience is how long one attempt may take.
+const patience = 30 * time.Second
 
 // unconfined names the mode with no layer at all, which shows that an attempt can work.
 const unconfined = "control"
@@ -182,7 +186,7 @@ func (c *checker) try(m *mode) error {
 				m.outcomes[i] = allowed
 			}
 		}
-		got, err := run(spec, &e)
+		got, err := run(spec, &e, bare)
 		if release(); err != nil {
 			return err
 		}
@@ -243,7 +247,7 @@ func (c *checker) confine(m *mode) (spec *child.Spec, grantFD int, release func(
 }
 
 // run sends one child on an errand, and returns the outcomes as far as it got.
-func run(spec *child.Spec, e *errand) (got []outcome, err error) {
+func run(spec *child.Spec, e *errand, bare bool) (got []outcome, err error) {
 	spec.Name = ChildName
 	p, err := spec.Start()
 	if err != nil {
@@ -252,8 +256,13 @@ func run(spec *child.Spec, e *errand) (got []outcome, err error) {
 	defer p.Conn.Close()
 	var said []string
 	_ = p.Conn.Send(&control.Lines{Data: ipc.Marshal(nil, e)}) // if it has died already, Wait says how
+	silent := false
 	for len(got) < len(e.Attempts) {
+		watchdog := time.AfterFunc(patience, p.Kill)
 		message, _, err := p.Conn.Receive(nil)
+		if silent = !watchdog.Stop(); silent {
+			break
+		}
 		if result, ok := message.(*control.Result); ok {
 			said = result.Lines
 		}
@@ -265,6 +274,11 @@ func run(spec *child.Spec, e *errand) (got []outcome, err error) {
 	}
 	p.Stderr(func(line string) { said = append(said, line) })
 	switch err := p.Wait(); {
+	case silent && bare:
+		// A filter around all of gorsync may kill just the thread that made the attempt.
+		return append(got, stopped), nil
+	case silent:
+		return nil, exit.Errorf(exit.Unsupported, "it gave no answer in %v", patience)
 	case errors.Is(err, child.ErrFilter) && len(got) < len(e.Attempts):
 		return append(got, stopped), nil
 	case err != nil || len(said) > 0 || len(got) == 0 && len(e.Attempts) > 0:
