@@ -152,6 +152,9 @@ func (s *Space) Open(from *Dir, p string, flags int, mode uint32) (*os.File, err
 // MaxList bounds a list, filter or config file.
 const MaxList = 1 << 30
 
+// maxPeerList bounds one that a restricted peer names.
+const maxPeerList = 64 << 20
+
 // ReadFile returns the content of the file that an option names. "-" is standard input.
 func (s *Space) ReadFile(p string) ([]byte, error) {
 	if p == "-" && s.Start == nil {
@@ -162,6 +165,9 @@ func (s *Space) ReadFile(p string) ([]byte, error) {
 		return nil, err
 	}
 	defer f.Close()
+	if s.Start != nil {
+		return textfile.Read(f, maxPeerList)
+	}
 	return textfile.Read(f, MaxList)
 }
 
