@@ -17,6 +17,7 @@ func deleteCases() []*diffCase {
 		run("delete-stats", stale, "-a --delete --stats"),
 		run("delete-read-only-dirs", readOnly, "-ai --delete").user(),
 		run("delete-unreadable-dir", stale.with(func(w *tree) { w.At("dst/gone/in").Mode(0) }), "-ai --delete").exit(0, 23).user().except(`^"dst/gone/in" dir|^cannot delete non-empty`),
+		run("delete-warns-in-new-directory", fresh.with(func(w *tree) { w.At("src/sub").Mode(0o444) }), "-ai --delete").exit(23).user(),
 		run("delete-excluded", stale, "-ai --delete-excluded --exclude=*.o --exclude=/a.txt"),
 		run("delete-excluded-protected", stale, "-ai --delete-excluded --exclude=*.o -f 'P extra.o' -f '-r two'"),
 		run("delete-stopped-by-error", lockedSource, "-ai --delete --no-i-r").exit(23).user(),

@@ -58,6 +58,7 @@ func linkCases() []*diffCase {
 		run("hard-links-changed", hardLinked, "-aH").then(func(w *tree) { w.At("src/a").WriteAt(0, "changed") }, "-aHi --no-i-r"),
 		run("hard-links-split", hardLinked, "-aH").then(file("src/b", "alone"), "-aHi"),
 		run("hard-links-one-present", hardLinked.with(file("dst/sub/c", "a\n")), "-aHi --no-i-r"),
+		run("hard-links-over-directory", hardLinked.with(files("dst/a/in")), "-aHi --force"),
 		run("hard-links-first-skipped", hardLinked.with(files("dst/a")), "-aH --ignore-existing"),
 		run("hard-links-first-excluded", hardLinked, "-aH --exclude=/a"),
 		run("hard-links-dry-run", hardLinked, "-aHin --no-i-r"),

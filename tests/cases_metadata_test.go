@@ -92,6 +92,7 @@ func metadataCases() []*diffCase {
 		run("fake-super-restores", faked, "-ai S%--fake-super D%--super").root(),
 		run("fake-super-both", faked, "-aXi --fake-super -M--fake-super").both(),
 		run("fake-super-acls", withACLs, "-aAXi D%--fake-super").twice(),
+		run("fake-super-sends-real-xattrs", privileged, "-aXi --fake-super -M--fake-super --exclude=link").twice().root(),
 		run("fake-super-xattrs", privileged, "-aXi D%--fake-super --exclude=link").twice().root(),
 		run("copy-as", public, "-ai D%--copy-as=daemon").root(),
 		run("copy-as-group", public, "-ri D%--copy-as=1:bin").root(),

@@ -32,6 +32,7 @@ func writeCases() []*diffCase {
 		run("append", growing, "-ai --append --stats"),
 		run("append-verify", growing, "-a --append-verify"),
 		run("append-verify-redo", growing, "-av --append-verify S:src/wrong D:dst/"),
+		run("append-verify-redo-item", growing.with(func(w *tree) { w.File("dst/wrong", "X") }), "-ai --append-verify S:src/wrong D:dst/"),
 		run("append-old-protocol", growing, "-a --append --protocol=29"),
 		run("append-with-whole-file", growing, "-aW --append").exit(1),
 		run("partial", stale, "-ai --partial"),
@@ -76,6 +77,8 @@ func basisCases() []*diffCase {
 	})
 	cases := []*diffCase{
 		run("link-dest-hard-links", hardLinked, "-aH S:src/ D:prev/").then(files("src/new"), "-aHi --link-dest=../prev"),
+		run("link-dest-hard-links-joined", hardLinked, "-a S:src/ D:prev/").then(nil, "-aHi --link-dest=../prev"),
+		run("link-dest-hard-links-dry-run", hardLinked, "-aH S:src/ D:prev/").then(files("dst/"), "-aHin --link-dest=../prev"),
 		run("link-dest-ignore-times", previous, "-aIi --link-dest=../prev"),
 		run("link-dest-without-perms", previous, "-rlti --link-dest=../prev"),
 		run("link-dest-specials", devices, "-a S:src/ D:prev/").then(nil, "-aii --link-dest=../prev").root(),
@@ -104,6 +107,7 @@ func basisCases() []*diffCase {
 			run(kind+"-several", twoPrevious, "-ai"+option+"../prev"+option+"../best"),
 			run(kind+"-over-stale", stale.with(func(w *tree) { plainTree(w, "prev") }), "-ai"+option+"../prev"),
 			run(kind+"-dry-run", previous, "-ain"+option+"../prev"),
+			run(kind+"-hard-links-changed", hardLinked, "-aH S:src/ D:prev/").then(func(w *tree) { w.At("src/a").WriteAt(0, "changed") }, "-aHi --no-i-r"+option+"../prev"),
 			run(kind+"-missing", fresh, "-ai"+option+"../nothing"),
 		)
 	}

@@ -81,7 +81,7 @@ func (g *generator) sweepDuring(f *folder) {
 	if !g.o.Delete || f.dir == nil || g.o.ListOnly {
 		return
 	}
-	if f.scope = g.scopeIn(f, f.dir); f.fresh && f.parent != nil {
+	if f.scope = g.scopeIn(f, f.dir); f.fresh && f.parent != nil && (!g.distrust || g.warned) {
 		return
 	}
 	at := site{f.dir, f.path, f.scope, f.dev, f}

@@ -82,7 +82,7 @@ func New(e *env.Env) *Dest {
 		e.Policy.MaxBytes, e.Policy.MaxFiles = options.NoLimit, options.NoLimit
 	}
 	d.changed.L = &d.mu
-	e.Meta.UserOnly = !o.Super.Or(e.To.UID == 0)
+	e.Meta.Receiver, e.Meta.UserOnly = true, !o.Super.Or(e.To.UID == 0)
 	e.Relay = func(kind report.Kind, text string) {
 		d.outbox.post(func(w *stream.Writer) error { return w.Note(kind, text) })
 	}

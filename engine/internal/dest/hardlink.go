@@ -25,8 +25,9 @@ type linkSource struct {
 	name, path string
 	target     string // of a symlink
 	mode       uint32
-	elsewhere  bool // it is under --compare-dest
-	pretend    bool // a dry run would have written it
+	elsewhere  bool   // it is under --compare-dest
+	pretend    bool   // a dry run would have written it
+	dev, ino   uint64 // of the file under --link-dest that a dry run would have linked
 }
 
 func (d *Dest) groupLocked(id uint32) *linkGroup {
@@ -67,10 +68,11 @@ func (g *generator) skipLinks(f *folder) {
 }
 
 func (g *generator) visitLinked(t *target, have *meta.File, group *linkGroup) {
+	absent := have == nil || have.Kind() != entry.Regular && !g.o.WriteDevices
 	switch {
 	case group.source != nil:
 		g.link(t, have, group.source)
-	case group.busy, have == nil && t.e.IsRegular() && g.moreAhead(group) && g.searchBasis(t, nil).level == noMatch:
+	case group.busy, absent && t.e.IsRegular() && g.moreAhead(group) && g.searchBasis(t, nil).level == noMatch:
 		// A later name may be at the destination already, and spare the transfer.
 		if group.busy {
 			group.waiting = append(group.waiting, *t)
@@ -87,7 +89,13 @@ func (g *generator) visitLinked(t *target, have *meta.File, group *linkGroup) {
 
 // linkOutcome moves a group on, now that one of its names has been dealt with.
 func (g *generator) linkOutcome(t *target, group *linkGroup, result outcome) {
-	source := &linkSource{t.folder.dir, t.name, entry.Join(t.folder.path, t.e.Name), t.e.Rare().Target, t.e.Mode, result == elsewhere, result == underWay}
+	source := &linkSource{
+		dir: t.folder.dir, name: t.name, path: entry.Join(t.folder.path, t.e.Name), target: t.e.Rare().Target,
+		mode: t.e.Mode, elsewhere: result == elsewhere, pretend: result == underWay,
+	}
+	if g.dry && result == inPlace && g.o.Basis == options.BasisLink && g.searchBasis(t, nil).level == sameAll {
+		source.dev, source.ino = g.other.Dev, g.other.Ino
+	}
 	switch {
 	case result == underWay && !g.dry:
 		group.busy = true
@@ -220,9 +228,12 @@ func (g *generator) link(t *target, have *meta.File, source *linkSource) {
 		return
 	}
 	old, asBefore := have, false
-	if have == nil && g.searchBasis(t, nil).level != noMatch {
-		// In the basis it may be a name of the same file already.
-		old, asBefore = &g.other, g.other.Dev == st.Dev && g.other.Ino == st.Ino || g.dry && g.o.Basis == options.BasisLink && !source.pretend
+	if have == nil && g.searchBasis(t, nil).level >= sameContent {
+		// Under --link-dest the link is new, unless the basis has it as a name of the same file.
+		asBefore = g.other.Dev == st.Dev && g.other.Ino == st.Ino || g.other.Dev == source.dev && g.other.Ino == source.ino
+		if asBefore || g.o.Basis != options.BasisLink {
+			old = &g.other
+		}
 	} else if have != nil && have.Kind() != t.e.Kind() {
 		old = nil
 	}

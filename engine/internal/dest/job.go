@@ -166,7 +166,8 @@ func (g *generator) retry(j *job) {
 		g.usePartial(j)
 	case kept, j.inPlace && j.basis.kind != entry.BasisBackup:
 		j.basis, j.hasBasis, j.extra = basis{entry.BasisDest, j.folder.dir, j.name}, true, ""
-		j.change &^= entry.HasBasis | entry.HasExtra
+		// The item now describes the failed copy, which has the right size and the wrong time.
+		j.change = j.change&^(entry.HasBasis|entry.HasExtra|entry.IsNew|entry.ChangeSize) | entry.ChangeTime
 	}
 	if j.basis.kind != entry.BasisDest {
 		j.change |= entry.HasBasis

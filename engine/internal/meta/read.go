@@ -23,6 +23,8 @@ type Config struct {
 	FakeSuper bool
 	// UserOnly limits attributes to the user namespace, which is all that an ordinary receiver can write.
 	UserOnly bool
+	// Receiver keeps --fake-super from touching real attributes outside that namespace. A sender sends them.
+	Receiver bool
 	// Rule applies the filter rules for attributes. If there are any, they replace the choice by namespace.
 	Rule func(name string) (excluded, hasRules bool)
 }
@@ -132,7 +134,7 @@ func (c *Config) admits(name string) bool {
 	if excluded, hasRules := c.Rule(name); hasRules {
 		return !excluded
 	}
-	if c.UserOnly || c.FakeSuper {
+	if c.UserOnly || c.FakeSuper && c.Receiver {
 		return strings.HasPrefix(name, "user.")
 	}
 	return !strings.HasPrefix(name, "system.")
@@ -151,7 +153,9 @@ func (c *Config) Describe(f *File, e *entry.Entry) {
 				more.Xattrs[i].Name = name
 			}
 		}
-		slices.SortFunc(more.Xattrs, func(a, b entry.Xattr) int { return strings.Compare(a.Name, b.Name) })
+		slices.SortStableFunc(more.Xattrs, func(a, b entry.Xattr) int { return strings.Compare(a.Name, b.Name) })
+		// A file may have an attribute both for real and as a record, and a name is sent once.
+		more.Xattrs = slices.CompactFunc(more.Xattrs, func(a, b entry.Xattr) bool { return a.Name == b.Name })
 	}
 }
 
