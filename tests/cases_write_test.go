@@ -19,6 +19,7 @@ var growing fixture = func(w *tree) {
 func writeCases() []*diffCase {
 	interrupted := fresh.with(func(w *tree) { w.File("dst/sub/.part/data", harness.Text(1, 5000)) })
 	linkedCopy := edited.with(func(w *tree) { w.Link("other", "dst/inserted") })
+	zeros := string(make([]byte, 3000))
 	// The test's own node of the driver behind /dev/null.
 	sink := func(name string) fixture { return func(w *tree) { w.Special(name, unix.S_IFCHR, 1, 3) } }
 	return []*diffCase{
@@ -33,6 +34,9 @@ func writeCases() []*diffCase {
 		run("append-verify", growing, "-a --append-verify"),
 		run("append-verify-redo", growing, "-av --append-verify S:src/wrong D:dst/"),
 		run("append-verify-redo-item", growing.with(func(w *tree) { w.File("dst/wrong", "X") }), "-ai --append-verify S:src/wrong D:dst/"),
+		// rsync fills the start of such a file with zeros, so only a basis of zeros gives the same tree.
+		run("append-with-copy-dest", file("src/f", zeros+"end").with(file("prev/f", zeros)), "-ai --append --copy-dest=../prev"),
+		run("append-with-fuzzy", file("src/f.2", zeros+"end").with(file("dst/f.1", zeros)), "-ay --append-verify"),
 		run("append-old-protocol", growing, "-a --append --protocol=29"),
 		run("append-with-whole-file", growing, "-aW --append").exit(1),
 		run("partial", stale, "-ai --partial"),
@@ -91,6 +95,7 @@ func basisCases() []*diffCase {
 		run("link-dest-other-filesystem", fresh.with(func(w *tree) { w.Mount("prev", 1<<20); plainTree(w, "prev") }),
 			"-ai --link-dest=../prev --exclude=link").root(),
 		run("basis-kinds-mixed", previous, "-a --link-dest=../prev --copy-dest=../prev").exit(1),
+		run("compare-dest-removes-sources", twoPrevious, "-ai --remove-source-files --compare-dest=../best"),
 		run("copy-dest-explained", previous, "-a --copy-dest=../prev --info=copy,name"),
 		run("fuzzy", renamed, "-ay --no-W --stats"),
 		run("fuzzy-delete-after", renamed, "-ai --fuzzy --no-W --delete-after --stats"),

@@ -114,6 +114,9 @@ func (g *generator) useBasis(t *target, have *meta.File, found match) (outcome, 
 		}
 		g.stage(t, 0, "")
 		g.noteUnchanged(t, 0)
+		if t.e.IsRegular() {
+			g.stored(t, &g.other.Stat)
+		}
 		return elsewhere, true
 	}
 	if !g.withinQuota() {

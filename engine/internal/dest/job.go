@@ -127,6 +127,10 @@ func (g *generator) plan(j *job, r *stream.Request) tree.File {
 		j.appending = false
 		return tree.NoFile
 	}
+	if g.o.Append && !j.appending && !j.redo && !g.Session.Replay {
+		// The source would take the length of any basis for data that is in place already.
+		j.hasBasis = false
+	}
 	basis, size, err := j.openBasis()
 	if err != nil && !j.guessed {
 		for _, line := range g.Complaint(g.who, "failed to open "+j.basis.dir.Quoted(j.basis.name)+", continuing", err) {
