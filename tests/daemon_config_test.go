@@ -154,7 +154,9 @@ func TestDaemonFilters(t *testing.T) {
 
 func TestDaemonLogsAndHooks(t *testing.T) {
 	const variables = "env | grep ^RSYNC_ | grep -v _PID= | sort >>$W/hook"
-	hooks := func(w *tree) { w.File("vars", "#!/bin/sh\n"+variables[:len(variables)-len("$W/hook")]+w.Path("hook")+"\n").Mode(0o755) }
+	hooks := func(w *tree) {
+		w.File("vars", "#!/bin/sh\n"+variables[:len(variables)-len("$W/hook")]+w.Path("hook")+"\n").Mode(0o755)
+	}
 	compareModules(t, []moduleCase{
 		{name: "transfer logging", module: writable + "transfer logging = yes", clients: "-a $U/m/sub dst/ && -a --delete up/ $U/m/sub/", says: "del. localhost"},
 		{name: "log format", module: writable + withLogin + "ann | transfer logging = yes | log format = %o %i %m %P %u %a %h %-9n|%f %5l %B%L",
