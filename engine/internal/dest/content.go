@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"gorsync/engine/internal/tree"
 	"gorsync/internal/checksum"
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
@@ -211,9 +212,19 @@ func nextRun(data []byte, off int64) (n int, hole bool) {
 
 // leaveHole makes a range read as zeros without writing them, if it can.
 func (w *writer) leaveHole(off, n int64) bool {
-	return off >= w.old || unix.Fallocate(int(w.file), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, n) == nil
+	if off >= w.old {
+		return true
+	}
+	// Some filesystems punch no hole past the end of a file, where its reserved space lies.
+	var st tree.Stat
+	if w.o.Preallocate && (w.file.Stat(&st) != nil || st.Size < off+n && unix.Ftruncate(int(w.file), off+n) != nil) {
+		return false
+	}
+	return unix.Fallocate(int(w.file), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, n) == nil
 }
 
+// preallocate reserves space and leaves the length alone: --append and --size-only
+// would take a file that was cut short for a whole one, if it had its full length.
 func (w *writer) preallocate(size int64) error {
 	if !w.o.Preallocate || size <= w.old || w.job.device {
 		return nil
@@ -221,7 +232,7 @@ func (w *writer) preallocate(size int64) error {
 	if limit := w.Policy.MaxBytes; limit >= 0 && size-w.old > limit-w.written.Load() {
 		return w.spend(size - w.old)
 	}
-	if err := unix.Fallocate(int(w.file), 0, 0, size); err != nil {
+	if err := unix.Fallocate(int(w.file), unix.FALLOC_FL_KEEP_SIZE, 0, size); err != nil {
 		for _, line := range w.Complaint(w.who, "do_fallocate "+w.job.folder.dir.Quoted(w.job.name), err) {
 			w.sink.Line(report.Warning, line)
 		}
