@@ -15,6 +15,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"golang.org/x/sys/unix"
+
 	"gorsync/engine/internal/env"
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/entry"
@@ -175,6 +177,19 @@ func (d *Dest) stored(t *target, have *tree.Stat) {
 		return
 	}
 	m := stream.Stored{Ref: t.ref()}
+	if have == nil && d.Local {
+		// If both ends name one directory, the file that was just stored is the source now.
+		have = new(tree.Stat)
+		err := t.folder.dir.Hold()
+		if err == nil {
+			err = t.folder.dir.Stat(t.name, have)
+			t.folder.dir.Drop()
+		}
+		if err != nil && !errors.Is(err, unix.ENOENT) { // the monitor may make a device only at the end
+			d.Complain(d.Env, "receiver", "keeping the source: stat "+t.folder.dir.Quoted(t.name)+" failed", err)
+			return
+		}
+	}
 	if have != nil && d.Local {
 		m.Dev, m.Ino = have.Dev, have.Ino
 	}
