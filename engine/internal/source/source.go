@@ -27,7 +27,7 @@ type Source struct {
 	open   []*segment   // listed and not released, oldest first
 	oldest uint32       // number of open[0]
 	ahead  int          // weight of the open segments
-	stats  report.Stats // the walker's, once it is through
+	stats  report.Stats // the server's, and the walker's once it is through
 }
 
 // A segment remembers where its entries are.

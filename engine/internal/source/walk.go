@@ -111,7 +111,7 @@ func (w *walker) run(names []string) error {
 		w.counts.ListBuildMillis = max(time.Since(start).Milliseconds(), 1)
 	}
 	w.mu.Lock()
-	w.stats = w.counts
+	w.stats.Add(w.counts) // files may have been served and removed by now
 	w.mu.Unlock()
 	return errors.Join(w.Out.Mark(stream.ListEnd), w.Out.Flush())
 }
