@@ -28,6 +28,9 @@ type Output struct {
 	Broken chan struct{}
 	Err    error
 
+	hurry   chan struct{} // closed by Hurry
+	hurried sync.Once
+
 	mu       sync.Mutex
 	stdout   *bufio.Writer // nil in a server, whose standard output is the connection
 	stderr   io.Writer     // nil if that is the connection too
@@ -43,9 +46,11 @@ type Output struct {
 
 // New returns the Output of a client, or of a server over a remote shell.
 func New(o *options.Options) *Output {
-	out := &Output{Broken: make(chan struct{}), stderr: os.Stderr, o: o, utf8: utf8Locale(), eachLine: o.Outbuf == 'N' || o.Outbuf == 'L'}
+	out := &Output{Broken: make(chan struct{}), o: o, utf8: utf8Locale(), eachLine: o.Outbuf == 'N' || o.Outbuf == 'L'}
+	out.hurry = make(chan struct{})
+	out.stderr = &patientWriter{to: os.Stderr, hurry: out.hurry}
 	if !o.Server {
-		out.stdout = bufio.NewWriterSize(os.Stdout, 32<<10)
+		out.stdout = bufio.NewWriterSize(&patientWriter{to: os.Stdout, hurry: out.hurry}, 32<<10)
 	}
 	return out
 }

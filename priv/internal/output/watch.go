@@ -37,7 +37,8 @@ func (out *Output) Watch() *Output {
 	out.watch = watch{json: o.JSON, began: time.Now(), pace: newPace(time.Now())}
 	if o.ProgressBar && !o.Quiet {
 		b := newBar(os.Stderr, out.utf8)
-		out.watch.bar, out.stderr, out.stdout = b, b.share(os.Stderr), bufio.NewWriterSize(b.share(os.Stdout), out.stdout.Size())
+		out.watch.bar, out.stderr = b, &patientWriter{to: b.share(os.Stderr), hurry: out.hurry}
+		out.stdout = bufio.NewWriterSize(&patientWriter{to: b.share(os.Stdout), hurry: out.hurry}, out.stdout.Size())
 	}
 	return out
 }

@@ -15,6 +15,7 @@ import (
 	"gorsync/internal/entry"
 	"gorsync/internal/exit"
 	"gorsync/internal/report"
+	"gorsync/priv/internal/output"
 )
 
 // An Ending says how a session ended.
@@ -79,13 +80,28 @@ var Signals = sync.OnceValue(func() chan os.Signal {
 	c := make(chan os.Signal, 4)
 	// A closed standard output must give an error, not end the monitor before its children.
 	signal.Notify(make(chan os.Signal, 1), unix.SIGPIPE, unix.SIGXFSZ)
-	for _, sig := range []os.Signal{unix.SIGINT, unix.SIGTERM, unix.SIGHUP, unix.SIGUSR1, unix.SIGVTALRM} {
-		if sig != unix.SIGHUP || !signal.Ignored(sig) {
-			signal.Notify(c, sig)
-		}
-	}
+	signal.Notify(c, unix.SIGVTALRM)
+	notifyOfEnd(c)
 	return c
 })
+
+// notifyOfEnd sends c the signals that end a run.
+func notifyOfEnd(c chan os.Signal) {
+	signal.Notify(c, unix.SIGINT, unix.SIGTERM, unix.SIGUSR1)
+	if !signal.Ignored(unix.SIGHUP) {
+		signal.Notify(c, unix.SIGHUP)
+	}
+}
+
+// hurryOnSignal does not rely on the session's loop, which may itself be waiting to print.
+func hurryOnSignal(out *output.Output) {
+	c := make(chan os.Signal, 1)
+	notifyOfEnd(c)
+	go func() {
+		<-c
+		out.Hurry()
+	}()
+}
 
 // How long a child gets to find out by itself that the run has failed, and then to obey.
 const (

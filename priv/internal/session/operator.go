@@ -19,6 +19,7 @@ import (
 // New returns a session whose paths are the operator's own, and may lie anywhere.
 func New(o *options.Options, out *output.Output) (*Session, error) {
 	Signals()
+	hurryOnSignal(out)
 	layers, err := child.Detect(o.SandboxWithout)
 	if err != nil {
 		return nil, err
