@@ -93,3 +93,21 @@ func TestForcedDownloadQuotaOutlastsTheWalk(t *testing.T) {
 	k.refused(k.rsync("-r --min-size=1 host:long/ got/"), "more than 1 files", "--max-files")
 	k.holds("!got/z/z/last")
 }
+
+func TestBackupDoesNotReplaceALaterFile(t *testing.T) {
+	t.Parallel()
+	harness.Each(t, harness.All, func(t *testing.T, p harness.Pairing) {
+		w := harness.NewTree(t)
+		for i := range 20 {
+			w.File(fmt.Sprint("src/", i), "newer")
+			w.File(fmt.Sprint("src/", i, "~"), harness.Random(1, 300_000))
+			w.File(fmt.Sprint("dst/", i), "old")
+		}
+		w.MustRun(p.Cmd(t, "-ab", "S:src/", "D:dst/"))
+		for i := range 20 {
+			if w.Read(fmt.Sprint("dst/", i, "~")) != harness.Random(1, 300_000) || w.Read(fmt.Sprint("dst/", i, "~~")) != "old" {
+				t.Errorf("%d~ is not the source's file, with the backup beside it", i)
+			}
+		}
+	})
+}

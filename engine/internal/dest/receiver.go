@@ -2,6 +2,7 @@ package dest
 
 import (
 	"bytes"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -134,6 +135,11 @@ func (r *receiver) takeTransfer(ref stream.Ref) (*job, error) {
 	if err == nil {
 		r.checkValues(j)
 		r.printer.begin(j)
+		if r.o.Backup && r.o.BackupDir == "" && strings.HasSuffix(j.name, r.o.Suffix) {
+			// The backup of an earlier file may take this name, and must not come second.
+			r.pool.wait()
+			j.existed = j.existed || !j.redo
+		}
 	}
 	return j, err
 }
