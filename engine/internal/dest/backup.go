@@ -113,8 +113,8 @@ func (v *voice) backUp(dir *tree.Dir, path, name string) bool {
 		err = dir.Remove(name, false)
 	}
 	switch {
-	case errors.Is(err, unix.ENOENT) && to != nil:
-		return true
+	case errors.Is(err, unix.ENOENT) && to != nil && errors.Is(dir.Stat(name, new(tree.Stat)), unix.ENOENT):
+		return true // it is the file that has gone, not the backup's directory
 	case err != nil:
 		v.complain(err, "keep_backup failed: %s -> \"%s\"", v.unlessWriteOnly(dir.Quoted(name)), v.unlessWriteOnly(v.backupName(path, name)))
 		return false
