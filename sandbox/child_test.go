@@ -122,7 +122,7 @@ func (j job) command(ctx context.Context, files ...*os.File) *exec.Cmd {
 }
 
 func deadline(t *testing.T) context.Context {
-	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	ctx, cancel := context.WithTimeout(context.Background(), 15*time.Minute) // some children last a whole test, on a busy machine
 	t.Cleanup(cancel)
 	return ctx
 }

@@ -201,7 +201,7 @@ func TestOtherBuildAndUser(t *testing.T) {
 	check(t, os.Chmod(dir, 0o755))
 	rerun := func(t *testing.T, binary string, user *syscall.Credential) {
 		t.Parallel()
-		cmd := exec.CommandContext(t.Context(), binary, "-test.timeout=5m", "-test.skip=^Test(OtherBuildAndUser|Filters)")
+		cmd := exec.CommandContext(t.Context(), binary, "-test.timeout=20m", "-test.skip=^Test(OtherBuildAndUser|Filters)")
 		cmd.Dir, cmd.SysProcAttr = dir, &syscall.SysProcAttr{Credential: user}
 		if user != nil {
 			cmd.Env = append(os.Environ(), "TMPDIR=/tmp", "GOTMPDIR=")

@@ -28,6 +28,23 @@ func optionsIn(arg string) []string {
 	return options
 }
 
+// cover adds the options that c shows at work, and reports whether any was new.
+func (c *diffCase) cover(covered map[string]bool) bool {
+	before := len(covered)
+	for _, s := range c.steps {
+		// A run that is refused shows nothing of its options, but for those always refused.
+		if s.stock || !slices.Contains(s.exits, 0) && !slices.Contains(s.exits, 23) && !strings.HasPrefix(c.name, "crtimes") {
+			continue
+		}
+		for _, arg := range s.args {
+			for _, option := range optionsIn(arg) {
+				covered[option] = true
+			}
+		}
+	}
+	return len(covered) > before
+}
+
 func TestEveryOptionHasACase(t *testing.T) {
 	t.Parallel()
 	help := harness.NewTree(t).MustRun(harness.Cmd{Args: []string{harness.Stock(t).Path, "--help"}}).Stdout
@@ -41,17 +58,7 @@ func TestEveryOptionHasACase(t *testing.T) {
 			t.Errorf("two cases are named %s", c.name)
 		}
 		names[c.name] = true
-		for _, s := range c.steps {
-			// A run that is refused shows nothing of its options, but for those always refused.
-			if s.stock || !slices.Contains(s.exits, 0) && !slices.Contains(s.exits, 23) && !strings.HasPrefix(c.name, "crtimes") {
-				continue
-			}
-			for _, arg := range s.args {
-				for _, option := range optionsIn(arg) {
-					covered[option] = true
-				}
-			}
-		}
+		c.cover(covered)
 	}
 	listed := regexp.MustCompile(`(?m)^(-[^\s=,]+)\S*(?: (-[^\s=,]+))?`).FindAllStringSubmatch(help, -1)
 	if len(listed) < 140 {

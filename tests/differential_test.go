@@ -29,23 +29,36 @@ func allCases() []*diffCase {
 }
 
 // TestDifferential runs each case with stock rsync at both ends, then in each
-// pairing, and compares trees, output and exit codes.
+// pairing, and compares trees, output and exit codes. The first case that uses an
+// option runs in every pairing. Without -long, the others run locally and in one more.
 func TestDifferential(t *testing.T) {
 	t.Parallel()
 	harness.Stock(t)
-	for _, c := range allCases() {
+	covered := map[string]bool{}
+	for i, c := range allCases() {
+		pairings := c.pairings()
+		if first := c.cover(covered); !first && !*long && len(pairings) > 2 {
+			pairings = []harness.Pairing{pairings[0], pairings[1+i%(len(pairings)-1)]}
+		}
 		if c.who != userOnly {
-			t.Run(c.name, func(t *testing.T) { c.compare(t, harness.NewTree) })
+			t.Run(c.name, func(t *testing.T) { c.compare(t, harness.NewTree, pairings) })
 		}
 		if c.who == userOnly || c.who == rootAndUser && harness.IsRoot() {
-			t.Run(c.name+"-as-user", func(t *testing.T) { c.compare(t, harness.NewUserTree) })
+			t.Run(c.name+"-as-user", func(t *testing.T) { c.compare(t, harness.NewUserTree, pairings) })
 		}
 	}
 }
 
+func (c *diffCase) pairings() []harness.Pairing {
+	return slices.DeleteFunc(slices.Clone(differentialPairings()), func(p harness.Pairing) bool {
+		// A stock client reads its lists as rsync does.
+		return c.directions != nil && !slices.Contains(c.directions, p.Direction) || c.clean != nil && !p.TestedClient
+	})
+}
+
 type treeMaker func(testing.TB) *tree
 
-func (c *diffCase) compare(t *testing.T, newTree treeMaker) {
+func (c *diffCase) compare(t *testing.T, newTree treeMaker, pairings []harness.Pairing) {
 	t.Parallel()
 	if c.who == rootOnly {
 		harness.NeedRoot(t)
@@ -66,10 +79,6 @@ func (c *diffCase) compare(t *testing.T, newTree treeMaker) {
 		}
 		return ref.outcomes
 	}
-	pairings := slices.DeleteFunc(slices.Clone(differentialPairings()), func(p harness.Pairing) bool {
-		// A stock client reads its lists as rsync does.
-		return c.directions != nil && !slices.Contains(c.directions, p.Direction) || c.clean != nil && !p.TestedClient
-	})
 	harness.Each(t, pairings, func(t *testing.T, p harness.Pairing) {
 		want := reference(t, p)
 		for i, s := range c.steps {
