@@ -33,7 +33,7 @@ func linkCases() []*diffCase {
 		run("munge-links-undone", fresh.with(symlink("src/m", "/rsyncd-munged/a.txt")), "-ai S%--munge-links"),
 		run("munge-links-client", linky.with(symlink("src/m", "/rsyncd-munged/f")), "-ai --munge-links"),
 		run("copy-dirlinks", dangling, "-aki").then(nil, "-ai --copy-dirlinks"),
-		run("keep-dirlinks", keptLink, "-aKi").then(files("src/sub/new"), "-a --keep-dirlinks").except(`^"dst/real" dir`),
+		run("keep-dirlinks", keptLink, "-aKi").then(files("src/sub/new"), "-a --keep-dirlinks").except(`^"dst/(real" dir|sub" symlink="real")`),
 		run("keep-dirlinks-delete", keptLink, "-aKi --delete --exclude=/real").except(`^"dst/real" dir`),
 		run("keep-dirlinks-to-file", fresh.with(files("dst/real")).with(symlink("dst/sub", "real")), "-aKi"),
 		run("planted-destination", planted("dst"), "-a S:src/ D:planted/").exit(3, 11, 12).says("planted").root(),

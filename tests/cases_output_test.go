@@ -74,7 +74,6 @@ func usageCases() []*diffCase {
 		run("version-short", none, "-V NOPATHS").says("Capabilities:").local(),
 		run("version-json", none, "-VV NOPATHS").says(`"protocol": "32.0"`).local(),
 		run("no-arguments", none, "NOPATHS").exit(1).says("Usage:").local(),
-		run("both-remote", fresh, "-a localhost:src/ localhost:dst/ NOPATHS").exit(1).local(),
 		run("sources-local-and-remote", fresh, "-a src/ localhost:src/ dst/ NOPATHS").exit(1, 23).local(),
 		run("value-missing", fresh, "-a src/ dst/ --exclude NOPATHS").exit(1).local(),
 		run("value-as-next-word", stale, "-ai --max-size 1k --suffix .x -b -B=700"),

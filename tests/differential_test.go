@@ -143,6 +143,8 @@ func (c *diffCase) observe(w *tree, r harness.Result) outcome {
 	if !c.exact {
 		o.stdout = harness.Untangle(o.stdout)
 	}
+	// A stock server that gives up races its client to the end of the connection.
+	o.stderr = slices.DeleteFunc(o.stderr, func(line string) bool { return line == "rsync: write error: Broken pipe (32)" })
 	slices.Sort(o.stderr) // every process writes there directly
 	detail := c.detail
 	detail.Content = func(name string) (string, bool) {

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"runtime"
 	"strconv"
 	"sync"
 	"syscall"
@@ -143,11 +144,25 @@ func fork(name string, fds []int, spare int) (*Process, error) {
 	}
 	closeInherited()
 	attr := syscall.ProcAttr{Env: []string{}, Files: files, Sys: &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}}
-	pid, err := syscall.ForkExec(Self(), []string{name}, &attr)
+	pid, err := forkExecWithSlack(name, &attr)
 	if err != nil {
 		return nil, errors.Join(err, conn.Close(), stderr.Close())
 	}
 	return &Process{Name: name, Conn: conn, PID: pid, stderr: stderr}, nil
+}
+
+// timerSlack, in nanoseconds, spares a child most of the wake-ups of the Go runtime's 20 µs polling.
+const timerSlack = 300_000
+
+// forkExecWithSlack lends this thread the slack for the child to inherit. If that is refused, the child only runs slower.
+func forkExecWithSlack(name string, attr *syscall.ProcAttr) (pid int, err error) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	if own, err := unix.PrctlRetInt(unix.PR_GET_TIMERSLACK, 0, 0, 0, 0); err == nil && own < timerSlack {
+		_ = unix.Prctl(unix.PR_SET_TIMERSLACK, timerSlack, 0, 0, 0)
+		defer unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(own), 0, 0, 0) //nolint:errcheck // as above
+	}
+	return syscall.ForkExec(Self(), []string{name}, attr)
 }
 
 // closeInherited keeps from the children whatever gorsync's own parent left open.
