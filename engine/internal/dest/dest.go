@@ -193,5 +193,5 @@ func (d *Dest) stored(t *target, have *tree.Stat) {
 	if have != nil && d.Local {
 		m.Dev, m.Ino = have.Dev, have.Ino
 	}
-	d.outbox.postSoon(func(w *stream.Writer) error { return w.StoredAs(m) }, 8)
+	d.outbox.postSoon(func(w *stream.Writer) error { return w.StoredAs(m) }, 8, false)
 }

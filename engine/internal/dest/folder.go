@@ -330,7 +330,7 @@ func (d *Dest) releaseLocked() {
 		}
 		d.open[0], d.open = nil, d.open[1:]
 		d.listed -= int64(len(f.entries))
-		d.outbox.postSoon(release, len(f.entries)+1)
+		d.outbox.postSoon(release, len(f.entries)+1, d.listed < shortList)
 	}
 }
 

@@ -33,15 +33,17 @@ func (o *outbox) post(write func(*stream.Writer) error) {
 const (
 	soonDelay  = 10 * time.Millisecond
 	soonWeight = 2048
+	// A stock sender stops listing at 1,000 unreleased files, so a short list calls for a lower weight.
+	shortList, shortWeight = 1200, 400
 )
 
 // postSoon is post for a message that may wait for others.
-func (o *outbox) postSoon(write func(*stream.Writer) error, weight int) {
+func (o *outbox) postSoon(write func(*stream.Writer) error, weight int, short bool) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.queue = append(o.queue, write)
 	switch o.weight += weight; {
-	case o.weight >= soonWeight:
+	case o.weight >= soonWeight, short && o.weight >= shortWeight:
 		o.due = true
 		o.ready.Signal()
 	case len(o.queue) > 1:
