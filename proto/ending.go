@@ -132,7 +132,7 @@ func (s *session) farewell(code exit.Code, lines []string) (told bool) {
 	sent := make(chan bool, 1)
 	within(grace, func() {
 		ok := s.w.Farewell()
-		if sent <- ok; ok && s.Peer != nil {
+		if sent <- ok; ok && (s.Peer != nil || s.Command != nil) {
 			s.hangUp(readingTime)
 		}
 	})

@@ -224,7 +224,8 @@ func (c moduleCase) outcome(t *testing.T, program harness.Program) (lines []stri
 		text, _ := os.ReadFile(w.Path(name))
 		log := slices.DeleteFunc(w.Lines(strings.ReplaceAll(string(text), "port "+d.port, "port $P")), func(line string) bool {
 			// rsync logs totals after some failures, and misses a device in a chroot.
-			return c.exit != 0 && strings.Contains(line, "] sent N bytes") || strings.Contains(line, "/dev/urandom")
+			// Whether a daemon hears of its client's code 23 before it ends is a matter of timing.
+			return c.exit != 0 && (strings.Contains(line, "] sent N bytes") || strings.HasSuffix(line, "(code 23)")) || strings.Contains(line, "/dev/urandom")
 		})
 		lines = slices.Concat(lines, []string{name + ":"}, harness.Untangle(log))
 	}

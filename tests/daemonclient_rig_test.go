@@ -184,7 +184,9 @@ func (c dialCase) outcome(t *testing.T, client harness.Program) []string {
 		t.Errorf("want exit %d and %q:\n%v", c.exit, c.says, r)
 	}
 	blank := strings.NewReplacer(port, "$P").Replace
-	return slices.Concat(w.Lines(blank(r.Stdout)), []string{"stderr:"}, w.Lines(blank(r.Stderr)), w.Snapshot("dst", harness.Detail{Seconds: true}))
+	// A stock client signals a stock server behind a shell, which may have ended by then.
+	stderr := slices.DeleteFunc(w.Lines(blank(r.Stderr)), func(line string) bool { return strings.Contains(line, "received SIGUSR1") })
+	return slices.Concat(w.Lines(blank(r.Stdout)), []string{"stderr:"}, stderr, w.Snapshot("dst", harness.Detail{Seconds: true}))
 }
 
 func compareDials(t *testing.T, cases []dialCase) {

@@ -90,7 +90,8 @@ func (b *lobby) shed() *visitor {
 			most = v.source()
 		}
 	}
-	i := slices.IndexFunc(b.waiting, func(v *visitor) bool { return v.source() == most && !v.speaks() })
+	// The newest has had no time to speak.
+	i := slices.IndexFunc(b.waiting[:len(b.waiting)-1], func(v *visitor) bool { return v.source() == most && !v.speaks() })
 	if i < 0 {
 		i = slices.IndexFunc(b.waiting, func(v *visitor) bool { return v.source() == most })
 	}
