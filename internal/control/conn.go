@@ -20,6 +20,8 @@ const ChildFD = 3
 const (
 	MaxFromChild   = 32 << 20
 	MaxFromMonitor = 1 << 31
+	// listGrowth times those is the limit on a message's lists once they are decoded.
+	listGrowth = 8
 )
 
 // Confine is the monitor's first message, and holds nothing of the peer's.
@@ -176,7 +178,7 @@ func (c *Conn) body(kind int, size int64) (any, error) {
 	if _, err := io.CopyN(&c.in, c.sock, size); err != nil {
 		return nil, err
 	}
-	if err := ipc.Unmarshal(c.in.Bytes(), m); err != nil {
+	if err := ipc.UnmarshalWithin(c.in.Bytes(), m, c.limit*listGrowth); err != nil {
 		return nil, fmt.Errorf("%T: %w", m, err)
 	}
 	return m, nil

@@ -2,6 +2,7 @@ package ipc
 
 import (
 	"bytes"
+	"fmt"
 	"math"
 	"reflect"
 )
@@ -55,56 +56,73 @@ func marshal(b []byte, v reflect.Value) []byte {
 // maxDepth stops a recursive type from exhausting the stack.
 const maxDepth = 32
 
-// Unmarshal decodes all of b into the value that v points to. Lists grow as
-// their items are decoded, so memory stays in proportion to len(b).
-func Unmarshal(b []byte, v any) error {
-	f := Fields{Rest: b}
-	f.value(reflect.ValueOf(v).Elem(), 0)
-	if len(f.Rest) > 0 {
-		f.Fail()
+// Unmarshal decodes all of b into the value that v points to. A list has no more
+// items than b has bytes left, so memory stays in proportion to len(b).
+func Unmarshal(b []byte, v any) error { return UnmarshalWithin(b, v, math.MaxInt64) }
+
+// UnmarshalWithin is Unmarshal with a limit on the memory of all lists, in bytes.
+// An item can take far more room there than in b.
+func UnmarshalWithin(b []byte, v any, room int64) error {
+	d := decoder{Fields{Rest: b}, room}
+	d.value(reflect.ValueOf(v).Elem(), 0)
+	if d.room < 0 {
+		return fmt.Errorf("%w: its lists are over the limit of %d bytes", ErrMalformed, room)
 	}
-	return f.Err()
+	if len(d.Rest) > 0 {
+		d.Fail()
+	}
+	return d.Err()
 }
 
-func (f *Fields) value(v reflect.Value, depth int) {
+type decoder struct {
+	Fields
+	room int64
+}
+
+func (d *decoder) value(v reflect.Value, depth int) {
 	if depth++; depth > maxDepth {
-		f.Fail()
+		d.Fail()
 	}
 	switch kind := v.Kind(); {
-	case f.bad:
+	case d.bad:
 	case kind == reflect.Bool:
-		v.SetBool(f.Bool())
+		v.SetBool(d.Bool())
 	case v.CanInt():
 		high := int64(math.MaxInt64) >> (64 - v.Type().Bits())
-		v.SetInt(f.Int(-high-1, high))
+		v.SetInt(d.Int(-high-1, high))
 	case v.CanUint():
-		v.SetUint(f.Uint(math.MaxUint64 >> (64 - v.Type().Bits())))
+		v.SetUint(d.Uint(math.MaxUint64 >> (64 - v.Type().Bits())))
 	case kind == reflect.String:
-		v.SetString(f.Text())
+		v.SetString(d.Text())
 	case kind == reflect.Pointer:
-		if f.Bool() {
+		if d.Bool() {
 			v.Set(reflect.New(v.Type().Elem()))
-			f.value(v.Elem(), depth)
+			d.value(v.Elem(), depth)
 		}
 	case kind == reflect.Struct:
 		for i := range v.NumField() {
-			f.value(v.Field(i), depth)
+			d.value(v.Field(i), depth)
 		}
 	case kind == reflect.Array:
 		for i := range v.Len() {
-			f.value(v.Index(i), depth)
+			d.value(v.Index(i), depth)
 		}
 	case kind == reflect.Slice && v.Type().Elem().Kind() == reflect.Uint8:
-		if b := f.Bytes(); len(b) > 0 {
+		if b := d.Bytes(); len(b) > 0 {
 			v.SetBytes(bytes.Clone(b))
 		}
 	case kind == reflect.Slice:
+		n := d.Len()
+		if d.room -= int64(n) * int64(v.Type().Elem().Size()); d.room < 0 {
+			d.Fail()
+			return
+		}
 		v.SetLen(0)
-		for i, n := 0, f.Len(); i < n && !f.bad; i++ {
-			v.Grow(1)
+		v.Grow(n)
+		for i := 0; i < n && !d.bad; i++ {
 			v.SetLen(i + 1)
 			v.Index(i).SetZero()
-			f.value(v.Index(i), depth)
+			d.value(v.Index(i), depth)
 		}
 	default:
 		panic("ipc: cannot receive " + v.Type().String())

@@ -185,6 +185,7 @@ func (l *locator) noteTemp(s *spot) {
 			l.temps = make(map[string]bool)
 		}
 		l.temps[s.place.Path] = true
+		l.remember(s.place.Path)
 	}
 }
 

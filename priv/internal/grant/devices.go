@@ -35,6 +35,7 @@ func (r *request) makeDevice(mode uint32) error {
 		r.devices = make(map[fileID]*placeholder)
 	}
 	r.devices[idOf(st)] = &placeholder{rdev: r.Rdev, places: []control.Place{r.Place}}
+	r.remember(r.Path)
 	return err
 }
 
@@ -46,6 +47,7 @@ func (g *Grant) noteDevice(s *spot) {
 	if st, err := s.stat(); err == nil && g.devices[idOf(st)] != nil {
 		p := g.devices[idOf(st)]
 		p.places = append(p.places, s.place)
+		g.remember(s.place.Path)
 	}
 }
 

@@ -54,7 +54,12 @@ type Grant struct {
 	unused    []madeDir
 	made      map[fileID]bool // directories made for the grant
 	started   unix.Timespec
+	// remembered is about how many bytes the child's requests have put into the maps above.
+	remembered int
 }
+
+// remember counts a name that the monitor keeps until the child has gone.
+func (g *Grant) remember(name string) { g.remembered += len(name) + 64 }
 
 // A root is a directory of the grant.
 type root struct {

@@ -1,11 +1,13 @@
 package grant_test
 
 import (
+	"encoding/binary"
 	"os"
 	"runtime"
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -47,6 +49,7 @@ func TestMain(m *testing.M) {
 type lie struct {
 	proto, fs func(*control.Child)
 	sending   bool
+	server    bool
 	cause     string
 }
 
@@ -66,6 +69,38 @@ func sayRaw(b []byte, fds int) func(*control.Child) {
 		}
 		_ = unix.Sendmsg(control.ChildFD, b, rights, nil, 0) // the monitor may have hung up
 	}
+}
+
+// swell sends a few megabytes that announce two million operations.
+func swell(*control.Child) {
+	const count = 2 << 20
+	body := append(ipc.AppendUint(nil, uint64(count)), make([]byte, count)...)
+	for b := append(binary.LittleEndian.AppendUint32([]byte{1}, uint32(len(body))), body...); len(b) > 0; {
+		n, err := unix.Write(control.ChildFD, b)
+		if err != nil && err != unix.EAGAIN {
+			return
+		}
+		b = b[max(n, 0):]
+		runtime.Gosched()
+	}
+}
+
+// askWithoutReading makes calls and takes no answer. A socket holds a few hundred.
+func askWithoutReading(c *control.Child) {
+	for range 100_000 {
+		if c.Send(&control.Ops{Ops: []control.Op{{Kind: control.OpReadRules, Text: "x"}}}) != nil {
+			break
+		}
+	}
+	c.Exit(&control.Result{Code: exit.IPC, Lines: []string{"the monitor kept every answer"}})
+}
+
+// leaveMidCall is no lie: one goroutine of a child may fail while another waits for an answer.
+func leaveMidCall(c *control.Child) {
+	slow := &control.Ops{Ops: slices.Repeat([]control.Op{{Kind: control.OpStat, Place: at(1, "sub/secret")}}, control.MaxOps)}
+	say(slices.Repeat([]any{slow}, 4)...)(c)
+	_ = c.Send(&control.Result{Code: exit.IPC, Lines: []string{"its own reason"}})
+	syscall.Exit(0)
 }
 
 func lies(setup *control.FSSetup) map[string]lie {
@@ -107,6 +142,9 @@ func lies(setup *control.FSSetup) map[string]lie {
 		"the whole directory":        {proto: say(ready, &control.Top{Dot: true}), cause: "unrequested"},
 		"too many names to check":    {proto: say(ready, &control.Top{Count: control.MaxTop + 1}), cause: "unrequested"},
 		"an oversized message":       {proto: sayRaw([]byte{1, 0xFF, 0xFF, 0xFF, 0x7F}, 0), cause: "over the limit"},
+		"lists that swell":           {proto: swell, cause: "its lists are over the limit"},
+		"answers never read":         {proto: askWithoutReading, server: true, cause: "answers unread"},
+		"a result behind a call":     {proto: honest, fs: leaveMidCall, cause: "its own reason"},
 		"an unknown message":         {proto: sayRaw([]byte{0xEE, 0, 0, 0, 0}, 0), cause: "unknown message"},
 		"a cut message":              {proto: sayRaw([]byte{1, 1, 0, 0, 0, 9}, 0), cause: "malformed"},
 		"a descriptor out of place":  {proto: sayRaw(noOps, 1), cause: "descriptors"},
@@ -139,7 +177,7 @@ func TestChildrenThatLie(t *testing.T) {
 			defer runtime.UnlockOSThread()
 			w, log := newWorld(t, "-a"), new(journal)
 			before := w.state()
-			w.job.Options.Program = name
+			w.job.Options.Program, w.job.Options.Server = name, l.server
 			w.job.Layers.Root = false // so that Landlock stands alone
 			s := &session.Session{
 				Job: w.job, Out: output.LogOnly(w.job.Options, log), Sending: l.sending,

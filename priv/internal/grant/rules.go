@@ -40,11 +40,12 @@ func (g *Grant) readRules(dir, name, from string) ([]byte, error) {
 		name = dir + "/" + name
 	}
 	data, err := g.ruleFile(name)
-	if err == nil {
+	if name = path.Clean(name); err == nil && !g.ruleFiles[name] {
 		if g.ruleFiles == nil {
 			g.ruleFiles = make(map[string]bool)
 		}
-		g.ruleFiles[path.Clean(name)] = true
+		g.ruleFiles[name] = true
+		g.remember(name)
 	}
 	return data, err
 }

@@ -74,21 +74,36 @@ func serviceOf(kind control.OpKind) service {
 	return service{}
 }
 
+// Limits on the memory that a child can make the monitor use.
+const (
+	maxAnswer     = control.MaxOps * maxXattr // bytes in the outcomes of one call, before the last
+	maxRemembered = 128 << 20
+)
+
 // Serve carries out a child's operations. It returns their outcomes, and the
 // descriptors that those refer to by position, which the caller must close.
 func (g *Grant) Serve(ops []control.Op, with []int) (*control.Outcomes, []int) {
 	l := &locator{Grant: g}
 	defer l.close()
 	answer, fds := &control.Outcomes{Outcomes: make([]control.Outcome, len(ops))}, []int(nil)
+	size := 0
 	for i := range ops {
 		if len(l.open) > 16 {
 			l.close()
 		}
 		out := &answer.Outcomes[i]
 		out.FD = -1
-		err := denied("too many descriptors in one call")
-		if len(fds) < control.MaxOpens {
+		var err error
+		switch {
+		case len(fds) == control.MaxOpens:
+			err = denied("too many descriptors in one call")
+		case size >= maxAnswer:
+			err = denied("the answers to one call are over the limit of %d bytes", maxAnswer)
+		case g.remembered > maxRemembered:
+			err = denied("the names of rule files, devices and temporary files are over the limit of %d bytes", maxRemembered)
+		default:
 			err = l.serve(&request{locator: l, Op: &ops[i], with: with, out: out})
+			size += len(out.Value)
 		}
 		if err != nil {
 			ipc.CloseAll(out.FD)

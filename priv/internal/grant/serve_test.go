@@ -102,12 +102,9 @@ func TestRemovingASourceSparesWhatItsLinkNames(t *testing.T) {
 func TestRuleFilesMustBeNamed(t *testing.T) {
 	w := newWorld(t, "-aF")
 	g, tree := w.source("top/tree/"), w.dir+"/top/tree"
-	read := func(dir, name, from string) control.Op {
-		return control.Op{Kind: control.OpReadRules, Place: control.Place{Path: dir}, Text: name, To: control.Place{Path: from}}
-	}
 	check(t, os.WriteFile(w.dir+"/top/.rsync-filter", nil, 0o644), os.WriteFile(w.dir+"/outside/.rsync-filter", nil, 0o644))
-	w.allow(g, read(w.dir+"/top", ".rsync-filter", ""))
-	w.refuse(g, read(w.dir+"/outside", ".rsync-filter", ""), read(tree, "../sibling", ""), read(tree, w.dir+"/outside/secret", tree+"/f"))
+	w.allow(g, readRules(w.dir+"/top", ".rsync-filter", ""))
+	w.refuse(g, readRules(w.dir+"/outside", ".rsync-filter", ""), readRules(tree, "../sibling", ""), readRules(tree, w.dir+"/outside/secret", tree+"/f"))
 }
 
 func TestLeastGrantOfRequests(t *testing.T) {

@@ -21,6 +21,7 @@ const (
 	protoRole role = iota
 	sourceRole
 	destRole
+	relayRole
 )
 
 // A member is one child of the session.
@@ -32,7 +33,41 @@ type member struct {
 	joint  *joint           // for one half of a remote-to-remote transfer
 	result *control.Result
 	ended  bool
-	told   bool // to stop
+	told   bool     // to stop
+	outbox chan any // what waits to be written to it
+}
+
+// maxUnread is how many messages may wait for a child to read. An honest one
+// makes one call at a time, so it is owed at most an answer, a Nudge and a Stop.
+const maxUnread = 4
+
+// tell queues a message, so that a child that does not read cannot stall the monitor.
+func (m *member) tell(message any) error {
+	if m.ended {
+		return nil
+	}
+	if m.outbox == nil {
+		m.outbox = make(chan any, maxUnread)
+		go func() {
+			for message := range m.outbox {
+				_ = m.Conn.Send(message) // the child's end says what went wrong
+			}
+		}()
+	}
+	select {
+	case m.outbox <- message:
+		return nil
+	default:
+		m.Kill()
+		return violation("%s has left over %d answers unread", m.Name, maxUnread)
+	}
+}
+
+// markEnded notes that the process has gone.
+func (m *member) markEnded() {
+	if m.ended = true; m.outbox != nil {
+		close(m.outbox)
+	}
 }
 
 // An event is a child's message, or with a nil message, its end.
@@ -99,7 +134,10 @@ func (s *Session) receive(m *member) error {
 			var opened []int
 			s.thread.Do(func() { answer, opened = m.grant.Serve(message.Ops, fds) })
 			defer ipc.CloseAll(opened...)
-			return m.Conn.Send(answer, opened...)
+			if err := m.Conn.Send(answer, opened...); !ipc.Gone(err) {
+				return err
+			}
+			return nil // it did not wait for the answer, and its result may be next
 		}
 	}
 	if len(fds) > 0 {
@@ -124,7 +162,7 @@ func (s *Session) handle(from *member, message any) error {
 		s.end.record(min(max(m.Code, 1), 255), m.Lines)
 		s.ReportServer(&s.end, 0)
 		s.Out.Flush()
-		return s.answer(from, new(control.Outcomes))
+		return from.tell(new(control.Outcomes))
 	}
 	if s.end.failed() {
 		return nil // it has been told to stop
@@ -145,7 +183,7 @@ func (s *Session) handle(from *member, message any) error {
 		}
 	case *control.Ops:
 		if early && s.Options.Server && len(m.Ops) == 1 && m.Ops[0].Kind == control.OpReadRules {
-			return s.answer(from, s.homeIgnore(m.Ops[0].Text))
+			return from.tell(s.homeIgnore(m.Ops[0].Text))
 		}
 	default:
 		if early && s.Dialogue != nil {
@@ -153,15 +191,10 @@ func (s *Session) handle(from *member, message any) error {
 			if err != nil || answer == nil {
 				return err
 			}
-			return s.answer(from, answer)
+			return from.tell(answer)
 		}
 	}
 	return violation("%s sent %T out of turn", from.Name, message)
-}
-
-func (s *Session) answer(to *member, answer any) error {
-	go to.Conn.Send(answer) //nolint:errcheck // a child that does not read must not stall the monitor; its end says what went wrong
-	return nil
 }
 
 func (s *Session) homeIgnore(name string) *control.Outcomes {

@@ -38,8 +38,6 @@ type joint struct {
 	pull, push *Half
 }
 
-const relayRole = destRole + 1
-
 // RunRelay runs a remote-to-remote transfer. The destination is called once the
 // source has answered, so that the two never ask for a password at the same time.
 func (s *Session) RunRelay(pull, push *Half) *Ending {
@@ -111,7 +109,7 @@ func (j *joint) handle(from *member, message any) error {
 			if err != nil || answer == nil {
 				return err
 			}
-			return j.answer(from, answer)
+			return from.tell(answer)
 		}
 	}
 	return violation("%s sent %T out of turn", from.Name, message)
@@ -121,7 +119,7 @@ func (j *joint) handle(from *member, message any) error {
 const maxSums = 32
 
 func (j *joint) answerBoth(answer any) error {
-	return cmp.Or(j.answer(j.pull.member, answer), j.answer(j.push.member, answer))
+	return cmp.Or(j.pull.member.tell(answer), j.push.member.tell(answer))
 }
 
 func (j *joint) shareVersion() error {
@@ -178,7 +176,7 @@ func (j *joint) join() error {
 	}
 	j.agreed = dest
 	j.Out.Started(dest.Items)
-	return j.answer(j.push.member, &control.Joined{Source: *source, WholeFiles: obstacle != ""})
+	return j.push.member.tell(&control.Joined{Source: *source, WholeFiles: obstacle != ""})
 }
 
 // deltaObstacle says why a delta cannot pass from source to dest, if it cannot.
