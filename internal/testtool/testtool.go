@@ -1,4 +1,4 @@
-// Package testtool finds the outside programs that tests compare against.
+// Package testtool finds the outside programs that tests compare against, and watches their processes.
 package testtool
 
 import (
@@ -13,6 +13,9 @@ func Need(t testing.TB, name string) string {
 	path, err := exec.LookPath(name)
 	if err != nil {
 		Missing(t, name)
+	}
+	if name == "rsync" {
+		rouseRsync()
 	}
 	return path
 }

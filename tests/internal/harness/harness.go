@@ -145,9 +145,7 @@ func Tested() Program { return tested }
 // Stock returns the real rsync, or ends the test for want of it.
 func Stock(t testing.TB) Program {
 	t.Helper()
-	if stock.Path == "" {
-		testtool.Missing(t, "rsync")
-	}
+	testtool.Need(t, "rsync")
 	return stock
 }
 

@@ -4,62 +4,33 @@ import (
 	"fmt"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"gorsync/internal/testtool"
 )
 
 // grace is how long a process may outlive the command that started it.
 const grace = 10 * time.Second
 
-func allPids() []int {
-	dir, err := os.Open("/proc")
-	if err != nil {
-		panic(err)
-	}
-	defer dir.Close()
-	names, err := dir.Readdirnames(-1)
-	if err != nil {
-		panic(err)
-	}
-	var pids []int
-	for _, name := range names {
-		if pid, err := strconv.Atoi(name); err == nil {
-			pids = append(pids, pid)
-		}
-	}
-	return pids
-}
-
-// parentOf returns the parent of a process, and whether the process still runs.
-func parentOf(pid int) (parent int, alive bool) {
-	data, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
-	if err != nil {
-		return 0, false
-	}
-	var state string
-	_, err = fmt.Sscan(string(data[strings.LastIndexByte(string(data), ')')+1:]), &state, &parent)
-	return parent, err == nil && state != "Z" && state != "X"
-}
-
 // Children returns the running children of the given processes.
 func Children(parents ...int) []int {
-	return slices.DeleteFunc(allPids(), func(pid int) bool {
-		parent, alive := parentOf(pid)
-		return !alive || !slices.Contains(parents, parent)
+	return slices.DeleteFunc(testtool.PIDs(), func(pid int) bool {
+		p := testtool.Inspect(pid)
+		return !p.Alive || !slices.Contains(parents, p.Parent)
 	})
 }
 
 // Family returns the running processes of the command's session and their
 // descendants, oldest generation first.
 func (p *Process) Family() []int {
-	family := slices.DeleteFunc(allPids(), func(pid int) bool {
+	family := slices.DeleteFunc(testtool.PIDs(), func(pid int) bool {
 		if sid, err := unix.Getsid(pid); err != nil || sid != p.Pid {
 			return true
 		}
-		_, alive := parentOf(pid)
+		alive := testtool.Inspect(pid).Alive
 		if !alive && pid != p.Pid {
 			_, _ = unix.Wait4(pid, nil, unix.WNOHANG, nil) // reaps it if we adopted it
 		}
