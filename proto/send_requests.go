@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
+	"syscall"
 
 	"gorsync/internal/entry"
 	"gorsync/internal/exit"
@@ -28,8 +29,10 @@ func newRequests(t *sender) *requests { return &requests{sender: t} }
 func (q *requests) read() error {
 	q.in.Idle, q.r.OnMessage = q.idle, q.message
 	err := q.readAll()
-	if errors.Is(err, io.EOF) && q.o.Server && q.listed.Load() && q.listIsEmpty() {
-		return nil // the client has all that it needs
+	_, announced := errors.AsType[peerExit](err)
+	left := announced || errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET)
+	if left && q.o.Server && q.listed.Load() && q.listIsEmpty() {
+		return nil // the client has all that it needs, and its exit code only echoes this end's errors
 	}
 	if err != nil {
 		q.showTexts()
@@ -40,7 +43,7 @@ func (q *requests) read() error {
 func (q *requests) listIsEmpty() bool {
 	q.turn.Lock()
 	defer q.turn.Unlock()
-	return q.complete && q.entries == 0
+	return q.entries == 0
 }
 
 // showTexts prints the peer's lines that still wait their turn, which will not come.
