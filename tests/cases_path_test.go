@@ -55,6 +55,7 @@ func pathCases() []*diffCase {
 		run("delete-missing-args", stale, "-ai --delete-missing-args S:src/a.txt S:src/extra S:src/never D:dst/"),
 		run("delete-missing-args-dir", stale, "-ai --delete-missing-args --force S:src/a.txt S:src/gone D:dst/"),
 		run("mkpath", fresh, "-av --mkpath S:src/ D:a/b/c/").both(),
+		run("mkpath-items", fresh, "-ri --mkpath --stats S:src/ D:a/b/c/"),
 		run("mkpath-file", fresh, "-ai --mkpath S:src/a.txt D:a/b/name"),
 		run("mkpath-file-into-dir", fresh, "-ai --mkpath S:src/a.txt D:a/b/"),
 		run("mkpath-dry-run", fresh, "-ain --mkpath S:src/ D:a/b/c/"),

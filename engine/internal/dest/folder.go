@@ -124,7 +124,9 @@ func (g *generator) enter(f *folder) bool {
 }
 
 func (g *generator) enterTop(f *folder) bool {
-	if f.fresh = g.To.Absent || slices.Contains(g.To.Made, ""); !g.To.Absent {
+	// As in rsync, what --mkpath has made counts as old, unless that would keep it from being given its metadata.
+	made := slices.Contains(g.To.Made, "") && (!g.o.Mkpath || g.Policy.NoOverwrite)
+	if f.fresh = g.To.Absent || made; !g.To.Absent {
 		f.dir = g.FS.Root(0)
 	}
 	if f.entry == nil {
@@ -355,5 +357,9 @@ func (v *voice) finishFolder(f *folder) {
 		return
 	}
 	defer f.dir.Drop()
+	var st tree.Stat
+	if !f.owned && v.To.UID != 0 && ops[0].Kind == control.OpTimes && f.dir.Stat("", &st) == nil && st.MTime == f.mtime {
+		ops = ops[1:] // another's directory that nothing could be written to
+	}
 	v.changeDir(f, ops...)
 }
