@@ -3,7 +3,6 @@ package proto
 import (
 	"errors"
 	"fmt"
-	"path"
 	"slices"
 	"strings"
 
@@ -65,7 +64,7 @@ func (s *session) readArguments() (*control.Arguments, error) {
 	if request.Probe = slices.Equal(words, []string{"true"}); request.Probe {
 		return request, nil
 	}
-	if len(words) < 2 || words[1] != "--server" || path.Base(words[0]) != "rsync" && path.Base(words[0]) != "gorsync" {
+	if len(words) < 2 || words[1] != "--server" || !strings.HasSuffix(words[0], "rsync") {
 		return request, errors.New("the command is not that of an rsync server")
 	}
 	// The options need plain words, but the paths stay patterns.

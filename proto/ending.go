@@ -107,7 +107,8 @@ func (s *session) explain(err error) error {
 	return err
 }
 
-// farewell tells the peer of a failure, and reports whether lines went to it.
+// farewell tells the peer of a failure, and reports whether lines went to it. They must be
+// out before the exit code: in frames where errors travel so, or else on the monitor's standard error.
 func (s *session) farewell(code exit.Code, lines []string) (told bool) {
 	if !s.settled.Load() || s.out == nil || code == exit.OK {
 		return false

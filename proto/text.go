@@ -30,8 +30,8 @@ func (s *session) say(kind report.Kind, text string) {
 		s.pass(kind, text)
 		return
 	}
-	if kind != report.Client && (s.o.LogFile != "" || s.Peer != nil) {
-		s.mon.Line(report.Log, text)
+	if as, logged := kind.Logged(s.Peer != nil, s.o.LogFile != ""); logged {
+		s.mon.Line(as, text)
 	}
 	s.pass(kind, text)
 }

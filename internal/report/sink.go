@@ -20,6 +20,15 @@ const (
 	Typed                     // no text, but an [Event] for [Decode]
 )
 
+// Logged returns the kind under which a server's monitor gets its copy of a line that has gone to
+// the client, and whether it gets one. A daemon's monitor only logs, and syslog wants the real kind.
+func (k Kind) Logged(daemon, logFile bool) (Kind, bool) {
+	if daemon {
+		return k, k != Client
+	}
+	return Log, logFile && k != Client
+}
+
 // A Sink takes lines, unescaped and without their final newline.
 type Sink interface{ Line(k Kind, text string) }
 

@@ -76,8 +76,8 @@ func (e *Env) LineVia(relay func(report.Kind, string), kind report.Kind, text st
 	case o.Server && (info || e.Session.FramedErrors):
 		e.Child.Note(kind)
 		relay(kind, text)
-		if kind != report.Client && (o.LogFile != "" || e.Peer != nil) {
-			e.Child.Line(report.Log, text)
+		if as, logged := kind.Logged(e.Peer != nil, o.LogFile != ""); logged {
+			e.Child.Line(as, text)
 		}
 	case info && e.Sending:
 		relay(kind, text)

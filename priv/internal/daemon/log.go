@@ -5,12 +5,10 @@ import (
 	"fmt"
 	"os"
 	"sync"
-	"time"
 
 	"golang.org/x/sys/unix"
 
 	"gorsync/internal/exit"
-	"gorsync/internal/ipc"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
 	"gorsync/priv/internal/daemonconf"
@@ -27,7 +25,7 @@ type logger struct {
 	file     *os.File
 	facility daemonconf.Facility
 	tag      string
-	syslog   *os.File
+	syslog   output.Syslog
 	discard  bool
 }
 
@@ -66,38 +64,11 @@ func (l *logger) Log(kind report.Kind, text string) {
 		output.FileLog{File: l.file, PID: os.Getpid()}.Log(kind, text)
 		return
 	}
-	const warning, info = 4, 6
-	priority := info
-	if kind == report.Warning || kind == report.Error || kind == report.TransferError {
-		priority = warning
+	if l.syslog.Socket == "" {
+		l.syslog.Socket = cmp.Or(os.Getenv(syslogVariable), output.SyslogSocket)
 	}
-	line := fmt.Appendf(nil, "<%d>%s ", int(l.facility)|priority, time.Now().Format(time.Stamp))
-	line = report.EscapeLog(line, fmt.Sprintf("%s[%d]: %s", l.tag, os.Getpid(), text))
-	for range 2 { // the syslog daemon may have restarted
-		if l.syslog == nil {
-			l.syslog = dialSyslog()
-		}
-		if l.syslog == nil {
-			return // as with the C library, there is nowhere to say so
-		}
-		if _, err := l.syslog.Write(append(line, '\n')); err == nil {
-			return
-		}
-		l.syslog.Close()
-		l.syslog = nil
-	}
-}
-
-func dialSyslog() *os.File {
-	name := cmp.Or(os.Getenv(syslogVariable), "/dev/log")
-	for _, kind := range [...]int{unix.SOCK_DGRAM, unix.SOCK_STREAM} {
-		fd, err := unix.Socket(unix.AF_UNIX, kind|unix.SOCK_CLOEXEC, 0)
-		if err == nil && unix.Connect(fd, &unix.SockaddrUnix{Name: name}) == nil {
-			return os.NewFile(uintptr(fd), name)
-		}
-		ipc.CloseAll(fd)
-	}
-	return nil
+	warning := kind == report.Warning || kind == report.Error || kind == report.TransferError
+	l.syslog.Send(int(l.facility), warning, string(report.EscapeLog(nil, l.tag)), report.EscapeLog(nil, text))
 }
 
 func (l *logger) printf(format string, args ...any) { l.Log(report.Log, fmt.Sprintf(format, args...)) }

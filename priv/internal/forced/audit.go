@@ -10,13 +10,11 @@ import (
 	"time"
 	"unicode/utf16"
 
-	"golang.org/x/sys/unix"
-
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
-	"gorsync/internal/ipc"
 	"gorsync/internal/options"
 	"gorsync/priv/internal/ident"
+	"gorsync/priv/internal/output"
 	"gorsync/priv/internal/resolve"
 	"gorsync/priv/internal/session"
 )
@@ -46,13 +44,32 @@ type record struct {
 	Exit      int      `json:"exit"`
 }
 
-// maxText bounds each of a record's texts and lists, so that the line fits a syslog message.
+// maxText bounds each of a record's texts and lists as they stand in the line. A syslog
+// daemon cuts a long message, and a client must not be able to push the decision out of it.
 const maxText = 1024
 
-func clip(text string, limit int) string {
-	if len(text) > limit {
-		return text[:limit] + "..."
+// clip cuts text where its escaped form passes limit, and returns the room that is left.
+func clip(text string, limit int) (string, int) {
+	for i, c := range text {
+		switch {
+		case c > 0xffff:
+			limit -= len(`\ud800\udc00`)
+		case c < ' ' || c > '~' || strings.ContainsRune("<>&", c):
+			limit -= len(`\u0000`)
+		case c == '"' || c == '\\':
+			limit -= len(`\"`)
+		default:
+			limit--
+		}
+		if limit < 0 {
+			return text[:i] + "...", limit
+		}
 	}
+	return text, limit
+}
+
+func clipped(text string, limit int) string {
+	text, _ = clip(text, limit)
 	return text
 }
 
@@ -62,7 +79,8 @@ func clipAll(texts []string) []string {
 		if room <= 0 {
 			return append(all, "...")
 		}
-		all, room = append(all, clip(text, room)), room-len(text)-3
+		text, room = clip(text, room-len(`"",`))
+		all = append(all, text)
 	}
 	return all
 }
@@ -70,7 +88,7 @@ func clipAll(texts []string) []string {
 func newRecord(start time.Time) record {
 	r := record{
 		Time: start.UTC().Format(time.RFC3339), SudoUser: os.Getenv("SUDO_USER"), Decision: failed,
-		Request: clip(os.Getenv(commandVariable), maxText), Options: []string{}, Paths: []string{},
+		Request: clipped(os.Getenv(commandVariable), maxText), Options: []string{}, Paths: []string{},
 	}
 	for _, name := range [...]string{"SSH_CLIENT", "SSH_CONNECTION"} {
 		if fields := strings.Fields(os.Getenv(name)); len(fields) > 0 {
@@ -117,7 +135,7 @@ func (r *record) conclude(o *options.Options, end *session.Ending, err error) {
 	if private, ok := errors.AsType[*privateError](err); ok {
 		r.Reason += ": " + private.path
 	}
-	r.Reason = clip(r.Reason, maxText)
+	r.Reason = clipped(r.Reason, maxText)
 	if n := &end.Counted; !o.DryRun && !o.OnlyWriteBatch {
 		r.Files, r.Bytes, r.Deletions = n.Transferred+n.Served, n.Literal+n.Matched+n.ServedSize, n.Removed
 		for _, deleted := range n.Deleted {
@@ -148,14 +166,12 @@ type auditLog struct {
 	socket string
 }
 
-const syslogSocket = "/dev/log"
-
 func (k *key) openAudit() (log auditLog, err error) {
 	if k.AuditLog != "" && k.cwd != nil {
 		log.file, err = k.openLog("--audit-log", k.AuditLog)
 	}
 	if log.file == nil {
-		log.socket = syslogSocket
+		log.socket = output.SyslogSocket
 	}
 	return log, err
 }
@@ -166,33 +182,7 @@ func (l auditLog) write(r *record) error {
 		_, err := l.file.Write(append(r.line(), '\n'))
 		return err
 	}
-	const auth, info, warning = 4 << 3, 6, 4
-	priority := auth | info
-	if r.Decision != allowed {
-		priority = auth | warning
-	}
-	message := fmt.Appendf(nil, "<%d>%s gorsync[%d]: %s\n", priority, time.Now().Format(time.Stamp), os.Getpid(), r.line())
-	if errors.Is(send(l.socket, unix.SOCK_DGRAM, message), unix.EPROTOTYPE) {
-		_ = send(l.socket, unix.SOCK_STREAM, message) // as with syslog(3), a machine may have no logger
-	}
+	const auth = 4 << 3
+	(&output.Syslog{Socket: l.socket}).Send(auth, r.Decision != allowed, "gorsync", r.line())
 	return nil
-}
-
-func send(socket string, kind int, message []byte) error {
-	fd, err := unix.Socket(unix.AF_UNIX, kind|unix.SOCK_CLOEXEC, 0)
-	if err != nil {
-		return err
-	}
-	defer ipc.CloseAll(fd)
-	if err := unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_SNDTIMEO, &unix.Timeval{Sec: 5}); err != nil {
-		return err
-	}
-	if err := unix.Connect(fd, &unix.SockaddrUnix{Name: socket}); err != nil {
-		return err
-	}
-	for {
-		if _, err := unix.Write(fd, message); err != unix.EINTR {
-			return err
-		}
-	}
 }

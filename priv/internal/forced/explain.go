@@ -161,8 +161,8 @@ func (k *key) describeRights(page explain.Page) {
 	for _, s := range k.imposed {
 		page.Field("imposed", strings.TrimSuffix("--"+s.Name+"="+s.Value, "="))
 	}
-	if _, err := os.Stat(syslogSocket); k.AuditLog == "" {
-		page.Field("audit", "syslog"+either(err == nil, "", ", but there is no "+syslogSocket+": nothing is recorded"))
+	if _, err := os.Stat(output.SyslogSocket); k.AuditLog == "" {
+		page.Field("audit", "syslog"+either(err == nil, "", ", but there is no "+output.SyslogSocket+": nothing is recorded"))
 	} else {
 		page.Field("audit", k.AuditLog+either(k.exposed(fromHome(k.AuditLog, os.Getenv("HOME"))), ", where the client can reach it", ""))
 	}

@@ -66,10 +66,7 @@ func run(k *key) exit.Code {
 	case err != nil:
 		out.Fail(err, "server")
 	default:
-		c.Report(end, time.Since(start))
-		if end.Failure != exit.OK && !end.Told {
-			out.Line(report.Error, end.Failure.Line(o.Program, c.Role()))
-		}
+		c.ReportServer(end, time.Since(start))
 	}
 	return end.Code()
 }
@@ -165,10 +162,10 @@ func (c *connection) take(message any) (any, error) {
 // admit returns the options of a request, if the key may use them.
 func (k *key) admit(m *control.Arguments) (*options.Options, error) {
 	if m.Mistake != "" {
-		return nil, k.wrongCommand(clip(strings.TrimPrefix(m.Mistake, "on remote machine: "), 200))
+		return nil, k.wrongCommand(clipped(strings.TrimPrefix(m.Mistake, "on remote machine: "), 200))
 	}
 	if opt, found := policy.Unlisted(m.Settings); found {
-		return nil, policy.Refuse(k.rule(), "%s, which no key may use", clip(opt.String(), 200))
+		return nil, policy.Refuse(k.rule(), "%s, which no key may use", clipped(opt.String(), 200))
 	}
 	if opt, found := policy.Refusals(nil).Refused(m.Settings); found {
 		return nil, policy.Refuse(k.rule(), "%s, which no key may use", opt)

@@ -34,6 +34,19 @@ func TestSyslog(t *testing.T) {
 	}
 }
 
+func TestAuditLineFitsSyslog(t *testing.T) {
+	for _, unit := range []string{"a", "\x01", "<", `"`, "\xff", "é", "\U0001f600"} {
+		text := strings.Repeat(unit, 5000)
+		r := record{
+			Request: clipped(text, maxText), Reason: clipped(text, maxText),
+			Options: clipAll([]string{"x", text, text}), Paths: clipAll(strings.Split(text, "")),
+		}
+		if n := len(r.line()); n < 3*maxText || n > 5*maxText {
+			t.Errorf("%q gives a line of %d bytes", unit, n)
+		}
+	}
+}
+
 func TestReadOnlyMonitorCannotWrite(t *testing.T) {
 	abi, err := sandbox.LandlockABI()
 	if err != nil {

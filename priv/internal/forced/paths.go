@@ -86,7 +86,7 @@ func (k *key) expand(o *options.Options, patterns []string) (paths []string, err
 			size += len(p)
 		}
 		if paths = append(paths, found...); err != nil || len(paths) > maxPaths || size > resolve.MaxGlobBytes {
-			return nil, policy.Refuse(k.rule(), "%q, which matches too many files", clip(pattern, 200))
+			return nil, policy.Refuse(k.rule(), "%q, which matches too many files", clipped(pattern, 200))
 		}
 	}
 	return paths, nil
@@ -113,7 +113,7 @@ func (k *key) alias(p string) string {
 func refusal(err error, what, p string) error {
 	if denied, ok := errors.AsType[*control.DeniedError](err); ok {
 		if _, option, found := strings.Cut(denied.Rule, " ("); found {
-			return policy.Refuse(strings.TrimSuffix(option, ")"), "%s %q, which leads out of what the key may use", what, clip(p, 200))
+			return policy.Refuse(strings.TrimSuffix(option, ")"), "%s %q, which leads out of what the key may use", what, clipped(p, 200))
 		}
 	}
 	return nil

@@ -158,7 +158,7 @@ func (s *Session) handle(from *member, message any) error {
 		from.result = result
 		return nil
 	}
-	if m, ok := message.(*control.LastWords); ok && from.role == protoRole && s.Options.Server && s.Peer == nil && !s.end.printed {
+	if m, ok := message.(*control.LastWords); ok && from.role == protoRole && s.Options.Server && !s.Policy.Restricted && !s.end.printed {
 		s.end.record(min(max(m.Code, 1), 255), m.Lines)
 		s.ReportServer(&s.end, 0)
 		s.Out.Flush()
