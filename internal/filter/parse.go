@@ -233,6 +233,9 @@ func ForDaemon(filter, includeFrom, include, excludeFrom, exclude string, load L
 	}
 	for i := range p.rules {
 		r := &p.rules[i]
+		if r.Receiver { // as in rsync, a module's protect rule also hides
+			r.Sender, r.Receiver = false, false
+		}
 		if r.Kind != Pattern {
 			continue
 		}

@@ -125,11 +125,14 @@ func (v *voice) backUp(dir *tree.Dir, path, name string) bool {
 	return true
 }
 
-// checkBackupName keeps a backup from landing on a name that a daemon module hides.
+// checkBackupName keeps a backup from landing on a name that a daemon module hides. The usual
+// NAME~ beside the file can only be a backup, which a module hides to keep it from downloads.
 func (v *voice) checkBackupName(path, name string) error {
 	var place control.Place
 	if v.To.Backup != nil {
 		place = *v.To.Backup
+	} else if v.o.Suffix == "~" {
+		return nil
 	}
 	if v.Hides(v.FS.Root(place.Root), entry.Join(entry.Join(place.Path, path), name), false) {
 		return &control.DeniedError{Errno: unix.EACCES, Rule: "the module's filter excludes the backup's name"}

@@ -12,10 +12,25 @@ import (
 	"gorsync/internal/entry"
 )
 
-// partialDir returns the directory where f's unfinished files wait, not yet
-// held. If it belongs to f alone, it is name in parent, and is removed when empty.
-func (d *Dest) partialDir(f *folder) (dir, parent *tree.Dir, name string) {
-	option := path.Clean(d.o.PartialDir)
+// stagingDir is the partial directory of --delay-updates. It holds only uploads, so a
+// daemon module that hides it does so to keep it from downloads.
+const stagingDir = ".~tmp~"
+
+// partialDir returns the directory where f's unfinished file waits, not yet held. If it belongs
+// to f alone, it is name in parent, and is removed when empty. Hidden says that there is none,
+// since a daemon module's own rules keep the client from the file's name there.
+func (d *Dest) partialDir(f *folder, file string) (dir, parent *tree.Dir, name string, hidden bool) {
+	dir, parent, name = d.findPartialDir(f, path.Clean(d.o.PartialDir))
+	switch {
+	case dir == nil || d.o.PartialDir == stagingDir || !d.Hides(dir, file, false):
+		return dir, parent, name, false
+	case d.o.DelayUpdates:
+		return f.dir.Sub(stagingDir, false), f.dir, stagingDir, false
+	}
+	return nil, nil, "", true
+}
+
+func (d *Dest) findPartialDir(f *folder, option string) (dir, parent *tree.Dir, name string) {
 	within, top := option, f.dir
 	if strings.HasPrefix(option+"/", "../") {
 		within, top = path.Join(f.path, option), d.FS.Root(0)
@@ -33,19 +48,13 @@ func (d *Dest) partialDir(f *folder) (dir, parent *tree.Dir, name string) {
 	return parent.Sub(name, false), parent, name
 }
 
-// hidesPartial reports whether a daemon module's own rules keep a client from the partial file name
-// in dir. The directory of --delay-updates holds only uploads, and modules hide it from downloads.
-func (d *Dest) hidesPartial(dir *tree.Dir, name string) bool {
-	return d.o.PartialDir != ".~tmp~" && d.Hides(dir, name, false)
-}
-
 // openPartialDir returns f's partial directory for the given file, held, and makes it if it is missing.
 func (v *voice) openPartialDir(f *folder, file string) (*tree.Dir, error) {
-	dir, parent, name := v.partialDir(f)
-	if dir == nil {
-		return nil, v.To.PartialFailure.Err()
-	} else if v.hidesPartial(dir, file) {
+	dir, parent, name, hidden := v.partialDir(f, file)
+	if hidden {
 		return nil, &control.DeniedError{Errno: unix.EACCES, Rule: "the module's filter excludes the partial file's name"}
+	} else if dir == nil {
+		return nil, v.To.PartialFailure.Err()
 	}
 	err := dir.Hold()
 	if parent == nil || !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENOTDIR) && !errors.Is(err, unix.ELOOP) {
@@ -69,8 +78,8 @@ func (g *generator) usePartial(j *job) bool {
 	if g.o.PartialDir == "" || j.folder.dir == nil {
 		return false
 	}
-	dir, _, _ := g.partialDir(j.folder)
-	if dir == nil || g.hidesPartial(dir, j.name) || dir.Hold() != nil {
+	dir, _, _, _ := g.partialDir(j.folder, j.name)
+	if dir == nil || dir.Hold() != nil {
 		return false
 	}
 	defer dir.Drop()
@@ -85,14 +94,14 @@ func (g *generator) usePartial(j *job) bool {
 
 // dropPartial removes t's partial file, if any, and the directory if that leaves it empty.
 func (v *voice) dropPartial(t *target) {
-	dir, parent, name := v.partialDir(t.folder)
-	if dir == nil || v.hidesPartial(dir, t.name) || dir.Hold() != nil {
+	dir, parent, name, _ := v.partialDir(t.folder, t.name)
+	if dir == nil || dir.Hold() != nil {
 		return
 	}
 	defer dir.Drop()
 	// Both are tidying that the next run repeats, so a failure loses nothing.
 	_ = dir.Remove(t.name, false)
-	if parent != nil && !path.IsAbs(v.o.PartialDir) {
+	if parent != nil && (name == stagingDir || !path.IsAbs(v.o.PartialDir)) {
 		_ = parent.Remove(name, true)
 	}
 }

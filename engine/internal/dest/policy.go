@@ -136,18 +136,22 @@ func (g *generator) reportLimits() {
 	say(g.leftExisting, "existing files skipped (--no-overwrite)")
 	say(g.leftDevices, "devices left out (no --allow-devices)")
 	say(g.leftSetID, "files stored without set-id bits or capabilities (no --allow-setid)")
+	noDelta, writeOnly := "(no --allow-delta)", "(--write-only)"
+	if g.Peer != nil {
+		noDelta, writeOnly = "(write only)", "(write only)"
+	}
 	if g.Policy.NoDelta {
-		say(g.leftDelta, "files sent whole, with no delta (no --allow-delta)")
+		say(g.leftDelta, "files sent whole, with no delta "+noDelta)
 	} else {
-		say(g.leftDelta, "files sent whole, since zlib compression would read their old copies (--write-only)")
+		say(g.leftDelta, "files sent whole, since zlib compression would read their old copies "+writeOnly)
 	}
 	if g.Policy.WriteOnly {
 		var deleted int64
 		for _, n := range g.deleted {
 			deleted += n
 		}
-		say(deleted, "files deleted, not named (--write-only)")
-		say(g.backups.Load(), "files backed up, not named (--write-only)")
+		say(deleted, "files deleted, not named "+writeOnly)
+		say(g.backups.Load(), "files backed up, not named "+writeOnly)
 	}
 	if g.spared > 0 {
 		g.warnf("Deletions stopped due to --max-delete limit (%d skipped)", g.spared)

@@ -78,9 +78,6 @@ func (w *walker) statFailed(dir *tree.Dir, name string, followed bool, err error
 // name is the directory itself. It reports false if the file is left out.
 func (w *walker) describe(it *item, name string) bool {
 	o, f, dir := &w.Options, &w.file, it.from.dir
-	if w.Policy.IgnoreNonreadable && name != "" && f.Kind() <= entry.Directory && !it.from.follow && !dir.Readable(name) {
-		return false
-	}
 	if w.Meta.Extended() && !w.load(it, name) {
 		return false
 	}

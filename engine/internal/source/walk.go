@@ -319,6 +319,9 @@ func (w *walker) visit(sc *scan, from *origin, path, name string, typ uint8) {
 	if follow {
 		from = &origin{dir: sc.dir, follow: true}
 	}
+	if w.Policy.IgnoreNonreadable && w.file.Kind() <= entry.Directory && !follow && !sc.dir.Readable(name) {
+		return // as in rsync, one that the client names is an error instead
+	}
 	it := item{from: from}
 	if !w.describe(&it, name) {
 		return

@@ -61,9 +61,9 @@ func (c *connection) arguments(m *control.ModuleArguments) (any, error) {
 	return s.Serve(paths)
 }
 
-// shown returns p as rsync words it: under a chroot, from the root.
+// shown returns p as rsync words it: where the module is the root, from there.
 func (c *connection) shown(p string) string {
-	if !c.tree.chroot || c.tree.bounded {
+	if c.tree.bounded {
 		return p
 	}
 	if p == "." {

@@ -144,7 +144,7 @@ func TestHostRules(t *testing.T) {
 		{"10.1.2.3", "", "10.9.9.999", false},
 		{"10.1.2.3", "", "no-answer", false},
 	} {
-		h := Host{Addr: netip.MustParseAddr(c.addr), Name: "a.example", InNetgroup: func(group, _ string) bool { return group == "in" }}
+		h := Host{Addr: netip.MustParseAddr(c.addr), Name: "a.example", InNetgroup: func(group, _ string) (bool, error) { return group == "in", nil }}
 		h.Forward = func(name string) ([]netip.Addr, error) {
 			if name == "alias" {
 				return []netip.Addr{h.Addr}, nil

@@ -17,7 +17,7 @@ type Host struct {
 	// Forward returns the addresses of a name: none if it has none, and an error
 	// if that cannot be told. It is nil if forward look-ups are off.
 	Forward    func(name string) ([]netip.Addr, error)
-	InNetgroup func(group, host string) bool
+	InNetgroup func(group, host string) (bool, error)
 }
 
 // Undetermined is the Name of a host that was not looked up. A pattern that leads to its address replaces it.
@@ -114,7 +114,7 @@ func (h *Host) matches(pattern string) (bool, error) {
 	case n != nil:
 		return n.contains(h.Addr), nil
 	case pattern[0] == '@':
-		return h.InNetgroup(pattern[1:], h.Name), nil
+		return h.InNetgroup(pattern[1:], h.Name)
 	case filter.MatchFold(pattern, h.Name):
 		return true, nil
 	case h.Forward == nil || filter.HasWildcard(pattern):

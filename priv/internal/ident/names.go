@@ -131,8 +131,12 @@ func (s *System) Local(group bool, name string) (uint32, bool) {
 }
 
 // InNetgroup reports whether host is a member of the netgroup.
-func InNetgroup(group, host string) bool {
-	return strings.HasSuffix(strings.TrimSpace(getent("netgroup", group, host, "*", "*")), "= 1")
+func InNetgroup(group, host string) (bool, error) {
+	answer := strings.TrimSpace(getent("netgroup", group, host, "*", "*"))
+	if strings.HasSuffix(answer, "= 1") || strings.HasSuffix(answer, "= 0") {
+		return strings.HasSuffix(answer, "1"), nil
+	}
+	return false, fmt.Errorf("getent gave no answer about the netgroup %s", group)
 }
 
 // Lookup is ID for text that may be a number already.
