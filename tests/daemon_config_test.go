@@ -2,6 +2,8 @@ package tests
 
 import (
 	"fmt"
+	"os"
+	"strings"
 	"testing"
 
 	"gorsync/tests/internal/harness"
@@ -71,6 +73,7 @@ func TestDaemonPaths(t *testing.T) {
 		{name: "insecure links", module: writable + unrooted + "insecure links = yes", files: links, clients: "-ai $U/m/out/ dst/", says: "+ file"},
 		{name: "daemon chroot", root: true, global: "daemon chroot = $W | reverse lookup = no", module: "path = /mod | " + withLogin + "ann | secrets file = /secrets",
 			clients: "-ai $A/m/ dst/", says: "sub/g"},
+		{name: "root as the path", module: writable + unrooted + "path = /", clients: "-ai up/ $U/m$W/mod/in/", says: "created directory $W/mod/in"},
 		{name: "temp dir", module: writable + "temp dir = /sub", clients: pushModule, says: "in/new"},
 		{name: "temp dir missing", root: true, module: writable + "temp dir = /none", clients: pushModule, exit: 1, cutShort: true, says: "temp-dir does not exist"},
 		{name: "option paths", module: writable + unrooted, clients: pushModule + " && -ai --link-dest=/in up/ $U/m/two/ && -aiI -b --backup-dir=../old up/ $U/m/in/ && -ai --copy-dest=../../../../in up/ $U/m/three/", says: "old/new"},
@@ -81,6 +84,12 @@ func TestDaemonPaths(t *testing.T) {
 }
 
 func TestDaemonAccess(t *testing.T) {
+	netgroups := func(w *tree) {
+		w.File("mounts", "mount --bind etc /etc")
+		w.File("etc/nsswitch.conf", "hosts: files\nnetgroup: files\n")
+		w.File("etc/hosts", "127.0.0.1 near.test\n")
+		w.File("etc/netgroup", "friends (near.test,ann,)\nothers (far.test,,)\nall others friends\n")
+	}
 	compareModules(t, []moduleCase{
 		{name: "read only", clients: pushModule, exit: 1, cutShort: true, says: "module is read only"},
 		{name: "read only keeps sources", clients: "--remove-source-files " + pullModule, exit: 1, cutShort: true, says: "read-only module"},
@@ -89,6 +98,8 @@ func TestDaemonAccess(t *testing.T) {
 			global: "reverse lookup = no", says: "access denied to m from UNDETERMINED (127.0.0.1)"},
 		{name: "hosts deny", module: "hosts deny = LOCAL* | list = no", clients: "$U/m/f", exit: 5, says: "Unknown module 'm'"},
 		{name: "hosts in neither", module: "hosts allow = ::1 | hosts deny = 10.1.2.3", clients: "$U/m/f", says: "allowed access"},
+		{name: "netgroup", root: true, global: "path = $W/mod | uid = 0", module: "hosts allow = @friends | [n] | hosts deny = @others @none | [o] | hosts deny = @all", files: netgroups,
+			clients: "$U/m/f && $U/n/f && $U/o/f", exit: 5, says: "denied on module o from near.test"},
 		{name: "reverse lookup", global: "reverse lookup = no", module: "reverse lookup = yes | hosts allow = local*", clients: "$U/m/f", says: "m from localhost"},
 		{name: "forward lookup", global: "reverse lookup = no | hosts allow = localhost", module: "[n] | forward lookup = no", clients: "$U/m/f && $U/n/f", exit: 5, says: "denied on module n"},
 		{name: "max connections", module: "max connections = 1 | [n] | max connections = -1", clients: "$U/m/f && $U/m/f && $U/n", exit: 5, says: "max connections (-1) reached"},
@@ -106,6 +117,8 @@ func TestDaemonAccess(t *testing.T) {
 		{name: "auth digest", global: withLogin + "ann", module: "auth digest = sha512 | [n] | auth digest = sha3", clients: "$A/m/f && $A/n/f", exit: 5, says: "not a supported digest"},
 		{name: "refuse options", module: writable + "refuse options = c delete", clients: pushModule + " && --delete-after " + pushModule, exit: 4, cutShort: true, says: "refuse --delete"},
 		{name: "refuse all but", module: writable + "refuse options = * !a", clients: pushModule + " && -H " + pushModule, exit: 4, cutShort: true, says: "refuse --hard-links (-H)"},
+		{name: "refuse a way to compress", module: writable + "refuse options = * !a !z", clients: "-z " + pushModule + " && --zc=zlibx " + pushModule,
+			exit: 4, cutShort: true, says: "refuse --new-compress"},
 		{name: "log file refused", module: writable, clients: "-M--log-file=$W/log2 " + pushModule, exit: 4, cutShort: true, says: "refuse --log-file"},
 	})
 }
@@ -129,6 +142,9 @@ func TestDaemonOwnersAndModes(t *testing.T) {
 		{name: "outgoing chmod", module: writable + "outgoing chmod = F600", clients: pushModule + " && " + pullModule, says: "600"},
 		{name: "ignore nonreadable", user: true, module: unrooted + "ignore nonreadable = yes", files: func(w *tree) { w.At("mod/f").Mode(0o200) },
 			clients: "-ai --exclude=link $U/m/ dst/ && -a --chmod=u+r --existing --size-only dst/sub/g dst/sub/g", says: "+ sub/g"},
+		{name: "unreadable and named", user: true, module: unrooted + "ignore nonreadable = yes", files: func(w *tree) { w.At("mod/f").Mode(0o200) },
+			clients: "-a $U/m/f dst/", exit: 23, says: "send_files failed to open"},
+		{name: "another's directory", root: true, module: writable + "uid = 1234", files: files("one/new"), clients: "-a one/ $U/m/sub/", exit: 23, says: "mkstemp"},
 		{name: "ignore errors", user: true, module: unrooted + writable + "ignore errors = yes", clients: "-ai --delete up/ none $U/m/sub/", exit: 23, says: "deleting"},
 	})
 }
@@ -146,10 +162,22 @@ func TestDaemonFilters(t *testing.T) {
 		{name: "filter", module: "filter = - /sub/g merge,- $W/drop", files: rules, clients: "-aiR $U/m/sub/ dst/ && -aiR $U/m/secret/./key dst/", exit: 23, says: "sub/"},
 		{name: "listed names", module: "exclude = /secret/", files: func(w *tree) { w.File("names", "secret/key\nf\n") }, clients: "-ai --files-from=names $U/m/ dst/", exit: 23, says: "+ f"},
 		{name: "push", module: writable + "exclude = *.o /sub/dir/", files: files("mod/sub/dir/"), clients: "-ai --delete up/ $U/m/sub/", exit: 23, says: "daemon refused to receive directory"},
+		{name: "protect", module: writable + "filter = R /sub/h.o P /sub/*", clients: "-ai $U/m/sub/ dst/ && -ai --delete dst/none/ $U/m/sub/", files: files("dst/none/"), says: "+ h.o"},
+		{name: "hidden backups", module: writable + "exclude = *~", clients: "-ab up/new $U/m/f && " + pullModule, says: `"f~"`},
+		{name: "hidden staging", module: writable + "exclude = .*", clients: "--delay-updates --partial-dir=.p " + pushModule, says: "in/dir/deep"},
 		{name: "destination", module: writable + "exclude = /secret/", clients: "-a up/ $U/m/secret/", exit: 3, cutShort: true, says: "excluded destination"},
 		{name: "backup dir", module: writable + "exclude = /secret/", clients: "-b --backup-dir=/secret " + pushModule, exit: 4, cutShort: true, says: "rejected by the server"},
 		{name: "basis", module: writable + "exclude = /secret/", clients: "-a --copy-dest=../secret up/ $U/m/sub/", exit: 1, cutShort: true, says: "rejected by the server"},
 	})
+}
+
+// withShell copies /bin/sh and its libraries into the tree, for a chroot.
+func withShell(w *tree) {
+	for _, name := range append(strings.Fields(w.MustRun(harness.Cmd{Args: []string{"ldd", "/bin/sh"}}).Stdout), "/bin/sh") {
+		if data, err := os.ReadFile(name); name[0] == '/' && err == nil {
+			w.File(name[1:], string(data)).Mode(0o755)
+		}
+	}
 }
 
 func TestDaemonLogsAndHooks(t *testing.T) {
@@ -171,6 +199,9 @@ func TestDaemonLogsAndHooks(t *testing.T) {
 			clients: "-a --early-input=secrets '--suffix=a b' $A/m/s* ::m/f dst/", says: "RSYNC_EXIT_STATUS=0"},
 		{name: "hooks without a chroot", module: unrooted + writable + "pre-xfer exec = $W/vars; echo %RSYNC_MODULE_NAME%:'%RSYNC_USER_NAME%' >>$W/hook", files: hooks,
 			clients: "-as up/ '$U/m/$(id);`id`'", says: "RSYNC_REQUEST=m/$(id);`id`"},
+		{name: "hooks under daemon chroot", root: true, global: "daemon chroot = $W | reverse lookup = no", files: withShell, clients: pullModule, says: "early /mod\npre m/\npost 0",
+			module: "path = /mod | early exec = echo early $RSYNC_MODULE_PATH >>/hook | pre-xfer exec = echo pre $RSYNC_REQUEST >>/hook | post-xfer exec = echo post $RSYNC_EXIT_STATUS >>/hook"},
+		{name: "status of a partial transfer", module: "post-xfer exec = echo $RSYNC_EXIT_STATUS >$W/hook", clients: "-a $U/m/none dst/", exit: 23, says: "hook:\n23"},
 		{name: "pre-xfer exec fails", module: writable + "pre-xfer exec = echo not; echo today; exit 3 | post-xfer exec = $W/vars", files: hooks,
 			clients: pushModule, exit: 4, cutShort: true, says: "returned failure (768):"},
 	})

@@ -15,7 +15,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"gorsync/internal/testtool"
 	"gorsync/tests/internal/harness"
 )
 
@@ -204,74 +203,6 @@ func TestDaemonSharesItsLockFileWithRsync(t *testing.T) {
 	ours.mustPull()
 }
 
-func TestDaemonStaysInItsModule(t *testing.T) {
-	t.Parallel()
-	harness.NeedGorsync(t)
-	w := prepared(harness.NewUserTree(t), func(w *tree) {
-		daemonFiles(w)
-		w.File("outside/file", "private")
-		w.Symlink("mod/out", "../outside")
-		w.Symlink("mod/abs", w.Path("outside/file"))
-	})
-	writeDaemonConfig(w, "[m] | path = $W/mod | use chroot = no | read only = no | munge symlinks = no | exclude = /secret/")
-	d, before := startDaemon(t, w, harness.Tested()), w.Snapshot("outside", harness.Detail{})
-	for _, args := range []string{
-		"-a $U/m/out/ dst/", "-a $U/m/out/file dst/", "-aL $U/m/abs dst/", "-a --copy-unsafe-links $U/m/abs dst/", "-a $U/m/../outside/ dst/",
-		"-a up/ $U/m/out/", "-a --files-from=:out/file $U/m/ dst/", "-a --files-from=:secret/key $U/m/ dst/",
-		"-aI -b --backup-dir=out up/new $U/m/f", "-a -T out up/new $U/m/f", "-a -M--insecure-links $U/m/out/ dst/",
-	} {
-		if r := w.Run(d.client(args)); r.Exit == 0 || strings.Contains(r.Stderr, "private") {
-			t.Errorf("it must fail:\n%v", r)
-		}
-	}
-	if got := w.Snapshot("dst", harness.Detail{}); len(got) != 1 {
-		t.Errorf("something came out: %q", got)
-	}
-	if diff := harness.Diff(before, w.Snapshot("outside", harness.Detail{})); diff != "" {
-		t.Errorf("something got out:\n%s", diff)
-	}
-}
-
-func TestDaemonFilterHoldsAgainstOptions(t *testing.T) {
-	w := servedTree(t, "", "read only = no | exclude = /secret/ /rules")
-	w.File("mod/rules", "- f\n")
-	w.File("up/secret/key", "other key.\n").Time(harness.Epoch)
-	w.At("mod/secret/key").Time(harness.Epoch)
-	d, before := startDaemon(t, w, harness.Tested()), w.Snapshot("mod/secret", harness.Detail{})
-	w.MustRun(d.client("-a --copy-dest=/ up/ $U/m/in/"))
-	if got := w.Read("mod/in/secret/key"); got != "other key.\n" {
-		t.Errorf("a hidden file served as a basis: %q", got)
-	}
-	w.Run(d.client("-aI --partial-dir=/secret up/secret/ $U/m/in/secret/"))
-	w.File("other/rules", "")
-	w.Run(d.client("-a --partial-dir=/ other/ $U/m/in/"))
-	w.Run(d.client("-aI --delay-updates --partial-dir=/ other/ $U/m/in/"))
-	if got := w.Read("mod/rules"); got != "- f\n" {
-		t.Errorf("a hidden file served as a partial one: %q", got)
-	}
-	if r := w.Run(d.client("-aI -b --backup-dir=/ up/ $U/m/in/")); r.Exit == 0 {
-		t.Errorf("a backup onto a hidden name must fail:\n%v", r)
-	}
-	if diff := harness.Diff(before, w.Snapshot("mod/secret", harness.Detail{})); diff != "" {
-		t.Error(diff)
-	}
-	if r := w.MustRun(d.client("'-f: rules' $U/m/")); !strings.Contains(r.Stdout, " f\n") {
-		t.Errorf("a hidden file served as rules:\n%v", r)
-	}
-}
-
-func TestDaemonWriteOnlyModuleTellsNothing(t *testing.T) {
-	w := servedTree(t, "", "read only = no | write only = yes")
-	w.File("up/big", harness.Random(1, 1<<17)+"more")
-	w.File("mod/big", harness.Random(1, 1<<17))
-	d := startDaemon(t, w, harness.Tested())
-	r := w.MustRun(d.client("-ai --stats --delete up/ $U/m/"))
-	if all := r.Stdout + r.Stderr; !strings.Contains(all, "Matched data: 0 ") || strings.Contains(all, "secret") {
-		t.Errorf("it must send no block sums and no names:\n%v", r)
-	}
-	w.Same("up", "mod", harness.Detail{Seconds: true})
-}
-
 func TestDaemonOpenNoatime(t *testing.T) {
 	t.Parallel()
 	var moved [2]string
@@ -340,6 +271,49 @@ func TestDaemonSyslog(t *testing.T) {
 	}
 }
 
+// The real daemon knows only /dev/log, so each gets a /dev of its own.
+func TestDaemonSyslogBesideRsync(t *testing.T) {
+	t.Parallel()
+	harness.NeedRoot(t)
+	stamp := regexp.MustCompile(`^(<\d+>).{15} (\S+)\[\d+\]: `)
+	var logs [2][]string
+	for i, program := range []harness.Program{harness.Stock(t), harness.Tested()} {
+		w := prepared(harness.NewTree(t), daemonFiles)
+		serveAs(w, "log file = | syslog facility = local3 | syslog tag = front",
+			withLogin+"ann | syslog facility = ftp | syslog tag = sync.%RSYNC_USER_NAME% | transfer logging = yes")
+		w.File("dev/null", "")
+		w.Symlink("dev/log", w.Path("syslog"))
+		w.Dir("dev/shm") // where the tree may lie
+		w.File("mounts", "mount --bind /dev/null dev/null && mount --bind /dev/shm dev/shm && mount --rbind dev /dev")
+		socket, err := net.ListenPacket("unixgram", w.Path("syslog"))
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer socket.Close()
+		_ = socket.SetDeadline(time.Now().Add(time.Minute))
+		d := startDaemon(t, w, program)
+		client := w.Start(d.client("-a $A/m/f ::m/none dst/"))
+		for buf, text := make([]byte, 1024), ""; !strings.Contains(text, "total size"); {
+			n, _, err := socket.ReadFrom(buf)
+			if err != nil {
+				t.Fatalf("%v after %q", err, logs)
+			}
+			text = string(buf[:n])
+			if head := stamp.FindStringSubmatch(text); head == nil {
+				t.Fatalf("the message %q", text)
+			} else if !strings.Contains(text, "/dev/urandom") {
+				logs[i] = append(logs[i], head[1]+head[2]+": "+w.Lines(strings.ReplaceAll(strings.TrimSuffix(text[len(head[0]):], "\n"), d.port, "$P") + "\n")[0])
+			}
+		}
+		client.Wait()
+		d.settle()
+		d.stop()
+	}
+	if diff := harness.Diff(logs[0], logs[1]); diff != "" {
+		t.Error(diff)
+	}
+}
+
 func TestDaemonEndsSlowHandshakes(t *testing.T) {
 	w := servedTree(t, "timeout = 1", "")
 	d := startDaemon(t, w, harness.Tested())
@@ -385,49 +359,6 @@ func TestDaemonOutlastsALackOfDescriptors(t *testing.T) {
 		t.Fatal(err)
 	}
 	early.until("@RSYNCD: OK")
-}
-
-func TestDaemonProxyProtocol(t *testing.T) {
-	t.Parallel()
-	for _, program := range []harness.Program{harness.Stock(t), harness.Tested()} {
-		w := prepared(harness.NewTree(t), daemonFiles)
-		serveAs(w, "proxy protocol = yes | proxy protocol hosts = 127.0.0.1", "hosts allow = 192.0.2.0/24 2001:db8::/32")
-		d := startDaemon(t, w, program)
-		d.call("127.0.0.1", "PROXY TCP4 192.0.2.1 127.0.0.1 1 2\r\n"+clientGreeting+"m\n").until("@RSYNCD: OK")
-		d.call("127.0.0.1", "PROXY TCP6 2001:db8::1 ::1 1 2\r\n"+clientGreeting+"m\n").until("@RSYNCD: OK")
-		d.call("127.0.0.1", "PROXY TCP4 198.51.100.1 127.0.0.1 1 2\r\n"+clientGreeting+"m\n").until("@ERROR: access denied to m from UNDETERMINED (198.51.100.1)")
-		for _, c := range []*caller{d.call("127.0.0.2", "PROXY TCP4 192.0.2.1 127.0.0.1 1 2\r\n"), d.call("127.0.0.1", clientGreeting+"m\n")} {
-			if line, err := c.lines.ReadString('\n'); line != "" || os.IsTimeout(err) {
-				t.Errorf("%s answered %q, %v", program.Path, line, err)
-			}
-		}
-		d.awaitLog("proxy protocol rejected from untrusted peer UNDETERMINED (127.0.0.2)")
-	}
-}
-
-func TestDaemonsBehindHAProxy(t *testing.T) {
-	t.Parallel()
-	haproxy, port := testtool.Need(t, "haproxy"), freePort(t)
-	config := "defaults\n mode tcp\n timeout connect 30s\n timeout client 1m\n timeout server 1m\n" +
-		"listen rsync\n bind 127.0.0.1:" + port + "\n balance roundrobin\n"
-	var daemons []*daemon
-	for _, header := range []string{"send-proxy", "send-proxy-v2"} {
-		w := prepared(harness.NewTree(t), daemonFiles)
-		serveAs(w, "proxy protocol = yes | proxy protocol hosts = 127.0.0.1", "hosts allow = 127.0.0.5")
-		daemons = append(daemons, startDaemon(t, w, harness.Tested()))
-		config += fmt.Sprintf(" server %[1]s 127.0.0.1:%s %[1]s\n", header, daemons[len(daemons)-1].port)
-	}
-	w := daemons[0].w
-	w.File("haproxy.cfg", config)
-	front := runDaemon(t, w, harness.Tested(), port, harness.Cmd{Args: []string{haproxy, "-db", "-n", "50", "-f", "haproxy.cfg"}})
-	for i := range daemons {
-		w.MustRun(front.client(fmt.Sprintf("-a --address=127.0.0.5 $U/m/ dst/%d", i)))
-		w.Same("mod", fmt.Sprint("dst/", i), harness.Detail{Seconds: true})
-	}
-	front.mustFail("--address=127.0.0.6 $U/m/", 5, "access denied to m from UNDETERMINED (127.0.0.6)")
-	for _, d := range daemons {
-		d.awaitLog("rsync on m/ from UNDETERMINED (127.0.0.5)")
-	}
 }
 
 func TestDaemonCheckConfig(t *testing.T) {

@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"gorsync/internal/testtool"
 	"gorsync/tests/internal/harness"
 )
 
@@ -68,10 +69,19 @@ func daemonCmd(w *tree, program harness.Program, args ...string) harness.Cmd {
 	}
 }
 
+// startDaemon starts a listener. If the tree has a script named mounts, that prepares a mount namespace for it.
 func startDaemon(t *testing.T, w *tree, program harness.Program, args ...string) *daemon {
 	t.Helper()
 	port := freePort(t)
-	return runDaemon(t, w, program, port, daemonCmd(w, program, append(args, "--no-detach", "--address=127.0.0.1", "--port="+port)...))
+	cmd := daemonCmd(w, program, append(args, "--no-detach", "--address=127.0.0.1", "--port="+port)...)
+	if _, err := os.Stat(w.Path("mounts")); err == nil {
+		private := []string{testtool.Need(t, "unshare"), "--mount", "sh", "-c", `. ./mounts && exec "$@"`, "sh"}
+		if r := w.Run(harness.Cmd{Args: append(private, "true")}); r.Exit != 0 {
+			t.Skipf("needs the right to mount: %s", r.Stderr)
+		}
+		cmd.Args = append(private, cmd.Args...)
+	}
+	return runDaemon(t, w, program, port, cmd)
 }
 
 func runDaemon(t *testing.T, w *tree, program harness.Program, port string, cmd harness.Cmd) *daemon {
@@ -224,8 +234,7 @@ func (c moduleCase) outcome(t *testing.T, program harness.Program) (lines []stri
 		text, _ := os.ReadFile(w.Path(name))
 		log := slices.DeleteFunc(w.Lines(strings.ReplaceAll(string(text), "port "+d.port, "port $P")), func(line string) bool {
 			// rsync logs totals after some failures, and misses a device in a chroot.
-			// Whether a daemon hears of its client's code 23 before it ends is a matter of timing.
-			return c.exit != 0 && (strings.Contains(line, "] sent N bytes") || strings.HasSuffix(line, "(code 23)")) || strings.Contains(line, "/dev/urandom")
+			return c.exit != 0 && strings.Contains(line, "] sent N bytes") || stock && strings.Contains(line, "/dev/urandom")
 		})
 		lines = slices.Concat(lines, []string{name + ":"}, harness.Untangle(log))
 	}

@@ -6,6 +6,7 @@ import (
 	"net"
 	"os"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -184,10 +185,14 @@ func (c dialCase) outcome(t *testing.T, client harness.Program) []string {
 		t.Errorf("want exit %d and %q:\n%v", c.exit, c.says, r)
 	}
 	blank := strings.NewReplacer(port, "$P").Replace
-	// A stock client signals a stock server behind a shell, which may have ended by then.
-	stderr := slices.DeleteFunc(w.Lines(blank(r.Stderr)), func(line string) bool { return strings.Contains(line, "received SIGUSR1") })
-	return slices.Concat(w.Lines(blank(r.Stdout)), []string{"stderr:"}, stderr, w.Snapshot("dst", harness.Detail{Seconds: true}))
+	if r.Exit != 0 {
+		r.Stderr = stockSignalled.ReplaceAllString(r.Stderr, "")
+	}
+	return slices.Concat(w.Lines(blank(r.Stdout)), []string{"stderr:"}, w.Lines(blank(r.Stderr)), w.Snapshot("dst", harness.Detail{Seconds: true}))
 }
+
+// A failing client signals a stock server behind a shell, which may have ended by then. Only stock rsync names a C file.
+var stockSignalled = regexp.MustCompile(`(?m)^rsync error: received SIGUSR1 \(code 19\) at \w+\.c\(.*\n`)
 
 func compareDials(t *testing.T, cases []dialCase) {
 	t.Parallel()

@@ -119,7 +119,7 @@ func (c *diffCase) play(t testing.TB, newTree treeMaker, p harness.Pairing) []ou
 		}
 		cmd := ends.Cmd(t, expand(w, s.args)...)
 		cmd.Env, cmd.Dir, cmd.Stdin = expand(w, c.env), c.dir, s.stdin
-		outcomes = append(outcomes, c.observe(w, w.Run(cmd)))
+		outcomes = append(outcomes, c.observe(w, withoutStockRaces(w.Run(cmd), ends)))
 	}
 	return outcomes
 }
@@ -130,6 +130,24 @@ func expand(w *tree, words []string) []string {
 		out = append(out, strings.NewReplacer("$W", w.Root, "$w", w.Root[1:]).Replace(word))
 	}
 	return out
+}
+
+var brokenPipe = regexp.MustCompile(`(?m)^rsync: \[(\w+)\] write error: Broken pipe \(32\)\n`)
+
+// withoutStockRaces drops what a stock process of a failed run prints only if its peer ends first.
+func withoutStockRaces(r harness.Result, p harness.Pairing) harness.Result {
+	if r.Exit == 0 {
+		return r
+	}
+	r.Stderr = brokenPipe.ReplaceAllStringFunc(r.Stderr, func(line string) string {
+		// Both servers are called rsync, so the role tells whose line it is.
+		fromServer := strings.Contains(line, "[sender]") == (p.Direction == harness.Pull)
+		if fromServer && p.TestedServer || !fromServer && p.TestedClient {
+			return line
+		}
+		return ""
+	})
+	return r
 }
 
 // Listings show the time of whatever a run has changed.
@@ -143,8 +161,6 @@ func (c *diffCase) observe(w *tree, r harness.Result) outcome {
 	if !c.exact {
 		o.stdout = harness.Untangle(o.stdout)
 	}
-	// A stock server that gives up races its client to the end of the connection.
-	o.stderr = slices.DeleteFunc(o.stderr, func(line string) bool { return line == "rsync: write error: Broken pipe (32)" })
 	slices.Sort(o.stderr) // every process writes there directly
 	detail := c.detail
 	detail.Content = func(name string) (string, bool) {

@@ -1,17 +1,22 @@
 package tests
 
 import (
+	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
+	"gorsync/internal/testtool"
 	"gorsync/tests/internal/harness"
 )
 
 // A recipe is the code block under a heading of the manual: a line of authorized_keys, then the client's commands.
 type recipe struct {
 	*forcedKey
+	sshd     *harness.SSHD
 	commands []string
+	sudoers  string
 }
 
 // newRecipe installs a recipe's key on a real sshd. The paths are pairs of one in the manual and its stand-in.
@@ -23,16 +28,16 @@ func newRecipe(t *testing.T, heading string, paths ...string) *recipe {
 	}
 	_, section, _ := strings.Cut(string(page), "### "+heading+"\n")
 	section, _, _ = strings.Cut(section, "\n#")
-	w, r := forcedTree(t, harness.NewTree(t)), new(recipe)
+	w, r := forcedTree(t, harness.NewTree(t)), &recipe{sshd: harness.StartSSHD(t, harness.Tested())}
 	w.Symlink("bin/rrsync", harness.Tested().Path)
-	// This sudo keeps the environment and the user, which is all that a test may ask of it.
-	w.File("bin/sudo", "#!/bin/sh\nexec \"$@\"\n").Mode(0o755)
 	for line := range strings.Lines(strings.NewReplacer(paths...).Replace(section)) {
 		if rest, ok := strings.CutPrefix(line, `    command="`); ok {
 			command, _, _ := strings.Cut(rest, `"`)
-			r.forcedKey = keyBySSHD(t, w, "PATH=$W/bin:$PATH", command)
+			r.forcedKey = &forcedKey{w, t, r.sshd.Authorize(`command="` + forcedLine(w, "PATH=$W/bin:$PATH", command) + `",restrict`)}
 		} else if args, ok := strings.CutPrefix(line, "    rsync "); ok {
 			r.commands = append(r.commands, strings.TrimSpace(args))
+		} else if strings.HasPrefix(line, "    ") {
+			r.sudoers += strings.ReplaceAll(line[4:], "$W", w.Root)
 		}
 	}
 	if r.forcedKey == nil || len(r.commands) == 0 {
@@ -58,14 +63,36 @@ func TestForcedRecipeSnapshots(t *testing.T) {
 	r.refused(r.rsync("-a backup:monday got/"), "downloading", "--write-only")
 }
 
+// installSudo gives the recipe's sessions the real sudo, with an /etc of their own.
+func (r *recipe) installSudo() {
+	sudo, err := filepath.EvalSymlinks(testtool.Need(r.t, "sudo"))
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	r.File("etc/sudoers", "Defaults !syslog, !fqdn\n"+r.sudoers).Mode(0o440)
+	r.File("etc/nsswitch.conf", "hosts: files\n")
+	r.File("etc/pam.d/sudo", "auth required pam_deny.so\naccount required pam_permit.so\nsession required pam_permit.so\n")
+	r.Symlink("bin/sudo", "/run/sudo")
+	r.sshd.Prepare(fmt.Sprintf(`cp -a %s /run/etc && cp /etc/passwd /etc/group /run/etc && mount --bind /run/etc /etc &&
+		install -m 4755 %[2]s /run/sudo && mount --bind "$(dirname %[2]s)/../libexec" /usr/libexec`, harness.Quote(r.Path("etc")), harness.Quote(sudo)))
+}
+
 func TestForcedRecipeWholeMachine(t *testing.T) {
-	r := newRecipe(t, "A read-only pull of a whole machine", "web1:/ ", "web1:$W/srv/ ", "/srv/backup/web1/", "got/")
+	harness.NeedRoot(t)
+	r := newRecipe(t, "A read-only pull of a whole machine", "web1:/ ", "web1:$W/srv/ ", "/srv/backup/web1/", "got/", "puller", "test-user",
+		"/usr/bin/gorsync --restrict=/ --read-only", harness.Tested().Path+" --restrict=/ --read-only --audit-log=$W/audit")
+	r.installSudo()
+	r.At("srv/outside/secret").Mode(0o600)
+	r.At("").Mode(0o755)
 	defer r.guard("srv")()
 	r.must(r.commands[0])
 	r.Same("srv", "got", harness.Detail{})
+	if r.audit(1); !strings.Contains(r.Read("audit"), `"user":"root","sudo_user":"test-user","client":"127.0.0.1"`) {
+		t.Errorf("audit: %s", r.Read("audit"))
+	}
 	r.refused(r.rsync(r.commands[0]+" --remove-source-files"), "--remove-source-files", "--read-only")
 	r.refused(r.rsync(r.commands[0]+" -M--log-file=$W/srv/log"), "--log-file", "--restrict")
-	r.refused(r.rsync("-a src/ web1:$W/srv/"), "uploading", "--read-only")
+	r.refused(r.rsync("-a src/ test-user@web1:$W/srv/"), "uploading", "--read-only")
 }
 
 func TestForcedRecipeDeploy(t *testing.T) {
@@ -83,6 +110,17 @@ func TestForcedRecipeRrsync(t *testing.T) {
 	r.holds("srv/root/today/new=new")
 	r.refused(r.rsync("-a --delete src/ host:"), "--delete", "--no-delete")
 	r.refused(r.rsync("-a host: got/"), "downloading", "--write-only")
+}
+
+func TestForcedBySSHDConfig(t *testing.T) {
+	t.Parallel()
+	w, sshd := forcedTree(t, harness.NewTree(t)), harness.StartSSHD(t, harness.Tested())
+	sshd.Configure("ForceCommand " + forcedLine(w, "gorsync", appendOnly))
+	k := &forcedKey{w, t, sshd.Authorize("")}
+	k.must("-as src/ host:")
+	k.holds("srv/root/new=new srv/root/old=OLD")
+	k.refused(k.rsync("-a host:old got/"), "downloading", "--write-only")
+	k.refused(k.ssh("touch", "made"), "only for rsync uploads", "--restrict")
 }
 
 func TestForcedRrsyncFlags(t *testing.T) {

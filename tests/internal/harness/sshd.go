@@ -29,13 +29,15 @@ type SSHD struct {
 
 // privateAccounts starts sshd as root. It needs an account and a directory of
 // its own, which a private mount namespace gives it without changing the machine.
-const privateAccounts = `mount --bind "$0/passwd" /etc/passwd && mount -t tmpfs -o mode=755 tmpfs /run && mkdir /run/sshd && exec "$@"`
+const privateAccounts = `mount --bind "$0/passwd" /etc/passwd && mount -t tmpfs -o mode=755 tmpfs /run && mkdir /run/sshd &&
+	. "$0/prepare" && exec "$@"`
 
 // StartSSHD starts a server that lasts until the end of the test. No key can
 // log in before [SSHD.Authorize]. In its sessions, "rsync" is far.
 func StartSSHD(t testing.TB, far Program) *SSHD {
 	t.Helper()
 	s := &SSHD{w: NewTree(t), ssh: testtool.Need(t, "ssh"), sshd: testtool.Need(t, "sshd")}
+	s.Prepare("")
 	s.chooseAccounts()
 	s.keygen("host")
 	s.w.File("sshd_config", fmt.Sprintf(`HostKey %[1]s/host
@@ -76,6 +78,12 @@ KexAlgorithms curve25519-sha256
 	})
 	return s
 }
+
+// Configure adds a line to sshd_config.
+func (s *SSHD) Configure(line string) { s.w.File("sshd_config", s.w.Read("sshd_config")+line+"\n") }
+
+// Prepare sets the shell commands that run, under root, in each connection's private mount namespace.
+func (s *SSHD) Prepare(commands string) { s.w.File("prepare", commands) }
 
 func (s *SSHD) chooseAccounts() {
 	if !IsRoot() {
