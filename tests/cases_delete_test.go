@@ -1,5 +1,7 @@
 package tests
 
+import "strings"
+
 func deleteCases() []*diffCase {
 	lockedSource := stale.with(func(w *tree) { w.At("src/empty").Mode(0) })
 	readOnly := stale.with(func(w *tree) {
@@ -7,6 +9,8 @@ func deleteCases() []*diffCase {
 			w.At(dir).Mode(0o555)
 		}
 	})
+	// A list of what has gone from the source, whole directories included.
+	departed := func(list string) fixture { return stale.with(file("list", list)) }
 	cases := []*diffCase{
 		run("delete", stale, "-av --delete").twice().both(),
 		run("del", stale, "-ai --del"),
@@ -32,6 +36,9 @@ func deleteCases() []*diffCase {
 		run("force", blocked, "-ai --force"),
 		run("force-by-delete", blocked, "-av --delete"),
 		run("force-protected", blocked, "-ai --force --delete -f 'P deep'").exit(23),
+		run("missing-with-parent", departed("a.txt\ngone/in/two\ngone/one\nnever/x\n"), "-ai --files-from=list --delete-missing-args").exit(24),
+		run("missing-with-parent-listed", departed("gone/in\ngone/in/two\n"), "-ai --files-from=list --delete-missing-args").exit(24),
+		run("missing-with-parent-recursive", departed("a.txt\ngone/one\n"), "-air --files-from=list --delete-missing-args").exit(24),
 		run("remove-source-files", specials, "-ai --remove-source-files").both(),
 		run("remove-source-files-up-to-date", stale, "-ai --remove-source-files --info=remove"),
 		run("remove-source-files-skipped", stale, "-aui --remove-source-files --exclude=*.o --max-size=1k"),
@@ -58,13 +65,19 @@ func deleteCases() []*diffCase {
 }
 
 func backupCases() []*diffCase {
+	long := strings.Repeat("n", 255)
 	return []*diffCase{
 		run("backup", stale, "-abi").then(file("src/a.txt", "again\n"), "-a --backup -i").both(),
 		run("backup-delete", stale.with(files("dst/old~")), "-abi --delete"),
 		run("backup-delete-excluded", stale.with(files("dst/old~")), "-abi --delete-excluded --exclude=*.o"),
 		run("backup-explained", stale, "-ab --info=backup"),
 		run("backup-retyped", retyped, "-abi"),
-		run("backup-over-directory", stale.with(files("dst/a.txt~/")), "-abi"),
+		run("backup-over-directory", stale.with(files("dst/a.txt~/in/f dst/a.txt~/g")), "-abi"),
+		run("backup-over-directory-single", stale.with(files("dst/a.txt~/in/f")), "-abv S:src/a.txt D:dst/"),
+		run("backup-of-others-over-directory", stale.with(files("dst/link~/f dst/extra~/f")), "-abi --delete"),
+		run("backup-over-protected", stale.with(files("dst/a.txt~/f")), "-ab -f 'P f' --delete S:src/a.txt D:dst/").exit(11, 12).says("could not make way for backup").except(`^"dst" dir`),
+		run("backup-name-too-long", files("src/"+long).with(file("dst/"+long, "old")), "-ab").exit(11, 12).says("File name too long"),
+		run("backup-unsafe-links", stale.with(symlink("dst/link", "/away")).with(symlink("dst/sub/up", "../../away")), "-abi --safe-links --delete"),
 		run("backup-dry-run", stale, "-abin --delete --backup-dir=../old"),
 		run("backup-inplace", edited, "-ab --inplace --no-W --stats"),
 		run("backup-delay-updates", stale, "-abi --delay-updates"),
@@ -74,8 +87,10 @@ func backupCases() []*diffCase {
 		run("suffix-empty", stale, "-ab --suffix=").exit(1),
 		run("backup-dir", stale, "-ai --delete --backup-dir=../old").both(),
 		run("backup-dir-inside", stale, "-ai --delete --backup-dir=.old --exclude=/.old"),
+		run("backup-dir-inside-deep", synced.with(file("src/sub/deep/d.o", "changed")), "-a --no-i-r --delete-after --backup-dir=z/old --exclude=old"),
 		run("backup-dir-absolute", stale, "-abi --delete --backup-dir=$W/old/new --suffix=.1 --info=backup"),
 		run("backup-dir-occupied", stale.with(files("old/a.txt old/sub old/b.c/")), "-ai --delete --backup-dir=../old"),
+		run("backup-dir-over-directory", stale.with(files("old/b.c/in/f")), "-ai --backup-dir=../old"),
 		run("backup-dir-retyped", retyped, "-ai --backup-dir=../old"),
 		run("backup-dir-forced", blocked, "-ai --force --backup-dir=../old"),
 		run("backup-dir-attributes", stale.with(func(w *tree) {

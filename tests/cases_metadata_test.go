@@ -89,6 +89,7 @@ func metadataCases() []*diffCase {
 		run("no-super", devices, "-ai --no-super").root(),
 		run("fake-super-stores", devices.with(func(w *tree) { w.At("src/run.sh").Owner(1, 1).Mode(0o4711) }), "-ai D%--fake-super").twice().root(),
 		run("fake-super-user", modes, "-ai D%--fake-super --chown=1:2").twice().user(),
+		run("fake-super-over-symlink", synced, "-aiJ D%--fake-super").twice(),
 		run("fake-super-restores", faked, "-ai S%--fake-super D%--super").root(),
 		run("fake-super-both", faked, "-aXi --fake-super -M--fake-super").both(),
 		run("fake-super-acls", withACLs, "-aAXi D%--fake-super").twice(),

@@ -25,6 +25,10 @@ func writeCases() []*diffCase {
 	return []*diffCase{
 		run("replace-breaks-links", linkedCopy, "-ai"),
 		run("inplace", linkedCopy, "-ai --inplace").both(),
+		run("inplace-shared", files("src/a/f src/b/long-name dst/a/f").with(func(w *tree) {
+			w.File("src/a/f", harness.Random(1, 200_000))
+			w.Link("dst/b/long-name", "dst/a/f")
+		}), "-a --inplace"),
 		run("inplace-delta", linkedCopy, "-a --inplace --no-W --stats"),
 		run("inplace-retyped", retyped, "-ai --inplace"),
 		run("inplace-read-only", edited.with(func(w *tree) { w.At("dst/cut").Mode(0o444) }), "-ai --inplace").exit(0, 23).user(),
@@ -49,6 +53,7 @@ func writeCases() []*diffCase {
 		run("delay-updates", stale, "-ai --delay-updates --delete").both(),
 		run("delay-updates-leftover", stale.with(files("dst/.~tmp~/a.txt")), "-ai --delay-updates"),
 		run("delay-updates-partial-dir", stale, "-ai --delay-updates --partial-dir=.part"),
+		run("delay-updates-absolute", stale, "-ai --delay-updates --partial-dir=$W/parts"),
 		run("delay-updates-retyped", retyped, "-ai --delay-updates"),
 		run("sparse", holey, "-aSi").holes(),
 		run("sparse-off", holey, "-ai S:src/zeros S:src/dense D:dst/").holes(),
@@ -113,6 +118,8 @@ func basisCases() []*diffCase {
 			run(kind+"-over-stale", stale.with(func(w *tree) { plainTree(w, "prev") }), "-ai"+option+"../prev"),
 			run(kind+"-dry-run", previous, "-ain"+option+"../prev"),
 			run(kind+"-hard-links-changed", hardLinked, "-aH S:src/ D:prev/").then(func(w *tree) { w.At("src/a").WriteAt(0, "changed") }, "-aHi --no-i-r"+option+"../prev"),
+			run(kind+"-without-times", previous.with(func(w *tree) { w.At("prev/sub").Mode(0o700) }), "-aii --no-t --size-only"+option+"../prev"),
+			run(kind+"-without-dir-times", previous.with(func(w *tree) { w.At("prev/sub").Mode(0o700) }), "-ainOm"+option+"../prev"),
 			run(kind+"-missing", fresh, "-ai"+option+"../nothing"),
 		)
 	}

@@ -38,6 +38,10 @@ const (
 	Unlisted
 )
 
+// Shadows reports whether e and dir may share a name in one segment: e is a
+// missing argument, and dir is only the way to others below it.
+func (e *Entry) Shadows(dir *Entry) bool { return e.Kind() == Missing && dir.Flags&Unlisted != 0 }
+
 // More holds the fields that few entries have.
 type More struct {
 	Target       string // of a symlink

@@ -117,6 +117,9 @@ func (r *Reporter) line(k Kind, text string) {
 
 // Listed counts an entry of the file list.
 func (r *Reporter) Listed(e *entry.Entry) {
+	if e.Flags&entry.Unlisted != 0 {
+		return
+	}
 	if r.gauge != nil {
 		r.gauge.listed(e)
 	}

@@ -86,8 +86,9 @@ func (d *Dest) wantAsIs(have *meta.File) meta.Want {
 	return want
 }
 
-// backUp moves name out of dir, whose transfer name is path. It reports any failure.
-func (v *voice) backUp(dir *tree.Dir, path, name string) bool {
+// backUp moves name out of dir, whose transfer name is path. It reports any failure. If
+// another file is about to replace it, it may stay, so that the name is never without a file.
+func (v *voice) backUp(dir *tree.Dir, path, name string, replaced bool) bool {
 	var to *tree.Dir
 	newName := name + v.o.Suffix
 	err := v.checkBackupName(path, newName)
@@ -98,13 +99,15 @@ func (v *voice) backUp(dir *tree.Dir, path, name string) bool {
 		defer to.Drop()
 		err = v.checkBackup(dir, name, to, newName)
 	}
-	if err == nil {
+	switch {
+	case err != nil:
+	case v.dropsLink(dir, path, name):
+		err = dir.Remove(name, false)
+	case replaced && v.linkBackup(dir, name, to, newName):
+		v.backedUp(path, name)
+		return true
+	default:
 		err = dir.Rename(name, to, newName, false)
-	}
-	if errors.Is(err, unix.EISDIR) && !v.Policy.NoDelete {
-		if err = v.removeTree(to, newName); err == nil {
-			err = dir.Rename(name, to, newName, false)
-		}
 	}
 	if errors.Is(err, unix.EXDEV) {
 		if !v.copyAny(dir, name, to, newName) {
@@ -140,27 +143,52 @@ func (v *voice) checkBackupName(path, name string) error {
 	return nil
 }
 
-// removeTree removes an earlier backup that is a directory.
-func (v *voice) removeTree(parent *tree.Dir, name string) error {
-	dir := parent.Sub(name, false)
-	if err := dir.Hold(); err != nil {
-		return err
+// clearBackupPlace deletes a directory that has the name which the backup of name, at a site, will take.
+// If it stays, the backup fails and says so.
+func (g *generator) clearBackupPlace(at *site, name string) {
+	in := site{dir: at.dir, path: at.path, scope: at.scope, ofBackups: true}
+	if place := g.To.Backup; place != nil {
+		in.dir, in.scope = g.FS.Root(place.Root).Walk(entry.Join(place.Path, at.path)), g.Scope
+		in.path = entry.Join(strings.TrimSuffix(g.o.BackupDir, "/"), at.path)
+	} else if g.o.BackupDir != "" {
+		return
 	}
-	var names []string
-	err := dir.List(func(name string, _ uint8) { names = append(names, name) })
-	for _, name := range names {
-		if err == nil {
-			err = dir.Remove(name, false)
-		}
-		if errors.Is(err, unix.EISDIR) {
-			err = v.removeTree(dir, name)
-		}
+	if g.Policy.NoDelete || in.dir.Hold() != nil {
+		return
 	}
-	dir.Drop()
-	if err != nil {
-		return err
+	defer in.dir.Drop()
+	var st tree.Stat
+	if name += g.o.Suffix; in.dir.Stat(name, &st) != nil || entry.KindOf(st.Mode) != entry.Directory || g.Hides(in.dir, name, true) {
+		return
 	}
-	return parent.Remove(name, true)
+	if in.dev = st.Dev; !g.empty(&in, name, true) || !g.remove(&in, victim{name, st.Mode}, false) {
+		g.errorf("could not make way for backup directory: %s", g.unlessWriteOnly(entry.Join(in.path, name)))
+	}
+}
+
+// dropsLink reports whether name in dir is a symlink that --safe-links keeps out of the backups.
+func (v *voice) dropsLink(dir *tree.Dir, path, name string) bool {
+	if !v.o.SafeLinks || !v.o.Links || v.Policy.NoDelete {
+		return false
+	}
+	target, err := dir.Readlink(name)
+	unsafe := err == nil && entry.UnsafeTarget(target, path)
+	if unsafe && v.o.Info.Symsafe > 0 {
+		v.tellf("not backing up unsafe symlink \"%s\" -> \"%s\"", entry.Join(path, name), target)
+	}
+	return unsafe
+}
+
+// linkBackup makes the backup a second name of the file, where that needs no monitor, and reports whether it did.
+func (d *Dest) linkBackup(dir *tree.Dir, name string, to *tree.Dir, newName string) bool {
+	if d.Policy.Restricted || !dir.Granted() || !to.Granted() || dir.Place("").Root != to.Place("").Root || dir.Place(name) == to.Place(newName) {
+		return false
+	}
+	err := dir.Link(name, to, newName)
+	if errors.Is(err, unix.EEXIST) && to.Remove(newName, false) == nil {
+		err = dir.Link(name, to, newName)
+	}
+	return err == nil
 }
 
 func (d *Dest) backupName(path, name string) string {

@@ -202,8 +202,9 @@ func (g *generator) linkFailed(t *target, from *tree.Dir, err error) outcome {
 // copyFromBasis makes t from its match in from, which g.other describes.
 func (g *generator) copyFromBasis(t *target, from *tree.Dir) bool {
 	want := g.want(t, nil)
-	change := g.differences(t, &want, &g.other, 0) | entry.IsLocal
+	change := g.differences(t, &want, &g.other, entry.IsLocal)
 	if !t.e.IsRegular() {
+		change &^= entry.ChangeTime // it matches in all that is kept
 		want.Resolve(&g.other)
 		if !g.makeSpecial(t, nil, &want, change) {
 			return false
@@ -238,13 +239,12 @@ func (g *generator) newDirChange(t *target, want *meta.Want) entry.Change {
 		if !g.lookInBasis(t.folder, i, "") {
 			continue
 		}
-		differences := g.differences(t, want, &g.other, 0)
-		if differences == 0 {
+		if g.differences(t, want, &g.other, 0) == 0 {
 			g.noteUnchanged(t, 0)
 			return entry.IsLocal
 		}
 		if change&entry.IsNew != 0 {
-			change = differences | entry.IsLocal
+			change = g.differences(t, want, &g.other, entry.IsLocal)
 		}
 	}
 	return change

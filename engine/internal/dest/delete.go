@@ -35,6 +35,12 @@ type site struct {
 	scope  *filter.Scope
 	dev    uint64
 	folder *folder // nil inside a directory that is itself being deleted
+	// ofBackups is set where all is an earlier backup. No filter file is read there, and no backup made.
+	ofBackups bool
+}
+
+func (f *folder) site() site {
+	return site{dir: f.dir, path: f.path, scope: f.scope, dev: f.dev, folder: f}
 }
 
 // A victim is a file that no rule protects.
@@ -50,105 +56,6 @@ type doomed struct {
 	victims []victim
 }
 
-// scopeIn returns the filter scope inside dir, which is f's directory.
-func (g *generator) scopeIn(f *folder, dir *tree.Dir) *filter.Scope {
-	scope, err := g.Scope, error(nil)
-	switch p := f.parent; {
-	case p == nil:
-		if scope = scope.At(dir.Abs()); f.entry == nil {
-			return scope
-		}
-		fallthrough
-	case p.entry == nil:
-		if p != nil {
-			scope = p.scope
-		}
-		if scope.PerDirectory() {
-			scope, err = scope.Parents(dir.Abs(), g.RuleOpener(nil))
-		}
-	default:
-		scope = p.scope
-	}
-	if err == nil {
-		scope, err = g.Enter(scope, dir, f.path)
-	}
-	g.check(err) // without its rules nothing may be deleted
-	return scope
-}
-
-// sweepDuring deletes in f, or notes what to delete, as the walk reaches it.
-func (g *generator) sweepDuring(f *folder) {
-	if !g.o.Delete || f.dir == nil || g.o.ListOnly {
-		return
-	}
-	if f.scope = g.scopeIn(f, f.dir); f.fresh && f.parent != nil && (!g.distrust || g.warned) {
-		return
-	}
-	at := site{f.dir, f.path, f.scope, f.dev, f}
-	switch g.deleteWhen {
-	case options.DeleteDuring:
-		g.deleteAll(&at, g.extraneous(&at))
-	case options.DeleteDelay:
-		if victims := g.extraneous(&at); len(victims) > 0 {
-			g.delayed = append(g.delayed, doomed{at, victims})
-		}
-	}
-}
-
-func (g *generator) deleteDelayed() {
-	for _, d := range g.delayed {
-		if g.moveTo(d.folder) {
-			g.deleteAll(&d.site, d.victims)
-		}
-	}
-}
-
-// sweepAll deletes in every folder, if when is the chosen time for it.
-func (g *generator) sweepAll(all []*folder, when options.DeleteWhen) {
-	if !g.o.Delete || g.deleteWhen != when || g.o.ListOnly || g.To.Absent {
-		return
-	}
-	dirs := make(map[*folder]*tree.Dir)
-	for _, f := range all {
-		var st tree.Stat
-		dir := g.existingDir(f, dirs[f.parent])
-		if dir == nil || f.skipped || g.cursor.Move(dir) != nil || f.entry != nil && dir.Stat("", &st) != nil {
-			continue
-		}
-		dirs[f], f.scope = dir, g.scopeIn(f, dir)
-		at := site{dir, f.path, f.scope, st.Dev, f}
-		if g.o.Debug.Flist > 0 && f.complete() && f.entry.Flags&entry.Top != 0 {
-			g.infof("deleting in %s", f.shown())
-		}
-		victims := g.extraneous(&at)
-		if when == options.DeleteAfter || len(victims) == 0 {
-			g.deleteAll(&at, victims)
-			continue
-		}
-		// The walk has not been here yet, so the folder knows nothing of its directory.
-		at.folder = nil
-		restore := g.makeWritable(dir, &st)
-		g.deleteAll(&at, victims)
-		restore()
-	}
-}
-
-// existingDir returns f's directory if it is there now, given its parent's.
-func (g *generator) existingDir(f *folder, parent *tree.Dir) *tree.Dir {
-	if f.parent == nil {
-		return g.FS.Root(0)
-	}
-	name := g.diskName(f.parent, f.entry)
-	var st tree.Stat
-	if parent == nil || f.parent.pruned[f.entry.Name] || g.hides(f.parent, name, true) || g.cursor.Move(parent) != nil || parent.Stat(name, &st) != nil {
-		return nil
-	}
-	if kind := entry.KindOf(st.Mode); kind == entry.Directory || kind == entry.Symlink && (g.o.KeepDirlinks || g.leavesAlone(f)) {
-		return parent.Sub(name, kind == entry.Symlink)
-	}
-	return nil
-}
-
 // makeWritable lends an ordinary user the right to empty a directory of theirs.
 func (g *generator) makeWritable(dir *tree.Dir, st *tree.Stat) (restore func()) {
 	chmod := func(mode uint32) {
@@ -161,38 +68,6 @@ func (g *generator) makeWritable(dir *tree.Dir, st *tree.Stat) (restore func()) 
 	}
 	chmod(st.Mode | 0o200)
 	return func() { chmod(st.Mode) }
-}
-
-// extraneous returns what is in a folder's directory and not in its segment.
-func (g *generator) extraneous(at *site) []victim {
-	f := at.folder
-	if f.topDev = at.dev; f.parent != nil && f.parent.complete() && f.entry.Flags&entry.Top == 0 {
-		f.topDev = f.parent.topDev
-	}
-	if !f.complete() || g.err != nil || g.o.OneFileSystem > 0 && at.dev != f.topDev {
-		return nil
-	}
-	if g.o.Debug.Del > 1 {
-		g.infof("delete_in_dir(%s)", f.shown())
-	}
-	if g.distrust {
-		if !g.warned {
-			g.warned = true
-			g.infof("IO error encountered -- skipping file deletion")
-		}
-		return nil
-	}
-	if g.names == nil || len(g.names) > chunk {
-		g.names = make(map[string]bool)
-	}
-	clear(g.names)
-	for i := range f.entries {
-		if e := &f.entries[i]; !e.IsDir() || !f.pruned[e.Name] {
-			g.names[e.Name] = true
-		}
-	}
-	victims, _ := g.victims(at, g.names)
-	return victims
 }
 
 // victims lists what may be deleted at a site besides the names in keep, in the
@@ -238,7 +113,7 @@ func (g *generator) victims(at *site, keep map[string]bool) (victims []victim, a
 }
 
 func (g *generator) protects(at *site, v victim, dirDoomed bool) bool {
-	if hidden, _ := g.Hidden.Check(entry.Join(g.Policy.Subdir, at.path), v.name, v.isDir(), false); hidden {
+	if hidden, _ := g.Hidden.Check(entry.Join(g.Policy.Subdir, at.path), v.name, v.isDir(), false); hidden || at.ofBackups && g.Hides(at.dir, v.name, v.isDir()) {
 		return true
 	}
 	protected, why := at.scope.Check(at.path, v.name, v.isDir(), dirDoomed)
@@ -272,7 +147,7 @@ func (g *generator) deleteAll(at *site, victims []victim) {
 
 // empty deletes what the directory name at a site holds, if recurse allows, and reports whether it is then empty.
 func (g *generator) empty(parent *site, name string, recurse bool) bool {
-	at := &site{dir: parent.dir.Sub(name, false), path: entry.Join(parent.path, name), dev: parent.dev}
+	at := &site{dir: parent.dir.Sub(name, false), path: entry.Join(parent.path, name), scope: parent.scope, dev: parent.dev, ofBackups: parent.ofBackups}
 	var st tree.Stat
 	err := at.dir.Hold()
 	if err == nil {
@@ -288,7 +163,10 @@ func (g *generator) empty(parent *site, name string, recurse bool) bool {
 		}
 		return errors.Is(err, unix.ENOENT)
 	}
-	if at.scope, err = g.Enter(parent.scope, at.dir, at.path); err != nil {
+	if !at.ofBackups {
+		at.scope, err = g.Enter(parent.scope, at.dir, at.path)
+	}
+	if err != nil {
 		g.check(err)
 		return false
 	}
@@ -333,8 +211,8 @@ func (g *generator) remove(at *site, v victim, counts bool) bool {
 	}
 	switch {
 	case g.dry:
-	case g.o.Backup && !v.isDir() && (g.o.BackupDir != "" || !strings.HasSuffix(v.name, g.o.Suffix)):
-		if !g.temps.step(func() bool { return g.backUp(at.dir, at.path, v.name) }) {
+	case g.o.Backup && !v.isDir() && !at.ofBackups && (g.o.BackupDir != "" || !strings.HasSuffix(v.name, g.o.Suffix)):
+		if g.clearBackupPlace(at, v.name); !g.temps.step(func() bool { return g.backUp(at.dir, at.path, v.name, false) }) {
 			return false
 		}
 	default:
@@ -377,7 +255,7 @@ func (g *generator) siteOf(f *folder) *site {
 	if !g.o.Delete {
 		f.scope = g.Scope.At(g.FS.Root(0).Abs())
 	}
-	return &site{f.dir, f.path, f.scope, f.dev, f}
+	return new(f.site())
 }
 
 // makeWay removes have, which is of another kind than t.
@@ -394,16 +272,4 @@ func (g *generator) makeWay(t *target, have *meta.File) bool {
 	kind := [...]string{"regular file", "directory", "symlink", "device file", "special file"}[t.e.Kind()]
 	g.errorf("could not make way for new %s: %s", kind, entry.Join(t.folder.path, t.name))
 	return false
-}
-
-// deleteMissing carries out --delete-missing-args.
-func (g *generator) deleteMissing(t *target, have *meta.File) {
-	if have == nil {
-		return
-	}
-	at, v := g.siteOf(t.folder), victim{t.name, have.Mode}
-	at.dev = have.Dev
-	if !g.protects(at, v, false) && (!v.isDir() || g.empty(at, t.name, g.o.Delete || g.o.Force)) {
-		g.remove(at, v, true)
-	}
 }

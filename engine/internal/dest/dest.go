@@ -15,8 +15,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"golang.org/x/sys/unix"
-
 	"gorsync/engine/internal/env"
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/entry"
@@ -41,8 +39,10 @@ type Dest struct {
 	outbox  outbox
 	temps   temps
 	failed  chan error
-	written atomic.Int64 // bytes, against the quota
-	backups atomic.Int64
+	// partials is read-locked while a file is on its way into a partial directory, which must not be removed then.
+	partials sync.RWMutex
+	written  atomic.Int64 // bytes, against the quota
+	backups  atomic.Int64
 
 	mu         sync.Mutex
 	changed    sync.Cond // the generator waits on it
@@ -185,7 +185,7 @@ func (d *Dest) stored(t *target, have *tree.Stat) {
 			err = t.folder.dir.Stat(t.name, have)
 			t.folder.dir.Drop()
 		}
-		if err != nil && !errors.Is(err, unix.ENOENT) { // the monitor may make a device only at the end
+		if err != nil {
 			d.Complain(d.Env, "receiver", "keeping the source: stat "+t.folder.dir.Quoted(t.name)+" failed", err)
 			return
 		}
@@ -193,5 +193,5 @@ func (d *Dest) stored(t *target, have *tree.Stat) {
 	if have != nil && d.Local {
 		m.Dev, m.Ino = have.Dev, have.Ino
 	}
-	d.outbox.postSoon(func(w *stream.Writer) error { return w.StoredAs(m) }, 8, false)
+	d.outbox.postSoon(func(w *stream.Writer) error { return w.StoredAs(m) }, 8, soonWeight)
 }

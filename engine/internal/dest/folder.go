@@ -3,6 +3,7 @@ package dest
 import (
 	"errors"
 	"slices"
+	"strings"
 	"sync"
 
 	"golang.org/x/sys/unix"
@@ -35,6 +36,8 @@ type folder struct {
 	dir     *tree.Dir // nil in a dry run if it does not exist
 	skipped bool      // nothing in it is touched
 	fresh   bool      // it was just made, so it is empty
+	hollow  bool      // it is never made: see markHollow
+	late    bool      // backups or temporary files may change it until the end
 	pruned  map[string]bool
 	dev     uint64
 	topDev  uint64 // of the source argument's directory, for --one-file-system
@@ -98,6 +101,9 @@ func (v *voice) changeDir(f *folder, ops ...control.Op) {
 // whether the contents are to be visited.
 func (g *generator) enter(f *folder) bool {
 	p := f.parent
+	if f.hollow && !g.o.ListOnly {
+		g.warnOfHollow(f)
+	}
 	if p != nil && (p.skipped || p.pruned[f.entry.Name]) {
 		return false
 	}
@@ -158,6 +164,8 @@ func (g *generator) enterBelow(f, p *folder) bool {
 	case err != nil:
 		g.complain(err, "recv_generator: failed to stat %s", p.dir.Quoted(name))
 		return false
+	case f.hollow && (have == nil || have.Kind() != entry.Directory):
+		return false
 	case have == nil && g.o.Existing:
 		if g.o.Info.Skip > 0 {
 			g.infof("not creating new directory \"%s\"", f.path)
@@ -165,8 +173,10 @@ func (g *generator) enterBelow(f, p *folder) bool {
 		return false
 	case have != nil && have.Kind() != entry.Directory:
 		t := &target{folder: p, e: f.entry, name: name}
-		if g.keepsExisting(t, have) {
-			g.reportBlocked(f, p.dir.Sub(name, false))
+		if implied || g.keepsExisting(t, have) {
+			if implied || g.o.IgnoreExisting && !g.dry {
+				g.reportBlocked(f, p.dir.Sub(name, false))
+			}
 			return false
 		}
 		if !g.makeWay(t, have) {
@@ -190,9 +200,7 @@ func (g *generator) enterBelow(f, p *folder) bool {
 // reportBlocked says that f's entries have nowhere to go, since a file that is kept stands where dir would.
 func (g *generator) reportBlocked(f *folder, dir *tree.Dir) {
 	for i := range f.entries {
-		if e := &f.entries[i]; !g.o.IgnoreExisting || g.dry {
-			return
-		} else if e.IsDir() {
+		if e := &f.entries[i]; e.IsDir() {
 			g.complain(unix.ENOTDIR, "recv_generator: mkdir %s failed", dir.Quoted(e.Name))
 			g.sink.Line(report.Error, skippingContents)
 		} else {
@@ -268,7 +276,8 @@ func (g *generator) update(f *folder) bool {
 	g.stageWithValues(t, change, &want, have)
 
 	f.settings, f.mtime = true, want.MTime
-	f.stale = f.fresh || !g.sameTime(f.entry, &have.Stat)
+	f.late = leadsTo(f.path, g.To.Backup) || leadsTo(f.path, g.To.Temp)
+	f.stale = f.fresh || f.late || !g.sameTime(f.entry, &have.Stat)
 	if f.mode = want.Mode & 0o7777; g.o.FakeSuper {
 		f.mode = f.mode&0o777 | 0o700
 	} else if g.To.UID != 0 && (f.fresh || want.Mode&0o500 != 0o500) {
@@ -282,6 +291,11 @@ func (g *generator) update(f *folder) bool {
 	return true
 }
 
+// leadsTo reports whether place, which may be nil, is the destination's directory path or lies below it.
+func leadsTo(path string, place *control.Place) bool {
+	return place != nil && place.Root == 0 && (path == "" || strings.HasPrefix(place.Path+"/", path+"/"))
+}
+
 // moveTo puts the cursor in f.
 func (g *generator) moveTo(f *folder) bool {
 	err := g.cursor.Move(f.dir)
@@ -289,77 +303,4 @@ func (g *generator) moveTo(f *folder) bool {
 		g.complain(err, "opendir %s failed", f.dir.Quoted(""))
 	}
 	return err == nil
-}
-
-// settle counts one job or waiting link of f as over.
-func (v *voice) settle(f *folder) {
-	v.mu.Lock()
-	f.pending--
-	v.passLocked(f)
-}
-
-// passLocked releases and finishes whatever f's progress allows. It unlocks.
-func (v *voice) passLocked(f *folder) {
-	if !f.walked || f.pending > 0 {
-		v.mu.Unlock()
-		return
-	}
-	for ; f != nil; f = f.parent {
-		if f.waits--; f.waits > 0 {
-			break
-		}
-		if v.late {
-			v.finishLate = append(v.finishLate, f)
-			continue
-		}
-		v.busy++
-		v.mu.Unlock()
-		v.finishFolder(f)
-		v.mu.Lock()
-		v.busy--
-	}
-	v.releaseLocked()
-	v.changed.Signal()
-	v.mu.Unlock()
-}
-
-// releaseLocked tells the source of each oldest segment that is settled.
-func (d *Dest) releaseLocked() {
-	for len(d.open) > 1 || len(d.open) == 1 && d.listEnd {
-		f := d.open[0]
-		if !f.walked || f.pending > 0 {
-			return
-		}
-		d.open[0], d.open = nil, d.open[1:]
-		d.listed -= int64(len(f.entries))
-		d.outbox.postSoon(release, len(f.entries)+1, d.listed < shortList)
-	}
-}
-
-func release(w *stream.Writer) error { return w.Mark(stream.Release) }
-
-func (v *voice) finishFolder(f *folder) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	var room [2]control.Op
-	ops := room[:0]
-	if f.settings && f.stale && f.mtime != meta.Omit {
-		ops = append(ops, control.Op{Kind: control.OpTimes, Times: [2]unix.Timespec{meta.Omit, f.mtime}})
-	}
-	if f.realMode != f.mode {
-		ops = append(ops, control.Op{Kind: control.OpChmod, Mode: f.mode})
-	}
-	if len(ops) == 0 || v.dry {
-		return
-	}
-	if err := f.dir.Hold(); err != nil {
-		v.complain(err, "failed to set times on %s", f.dir.Quoted(""))
-		return
-	}
-	defer f.dir.Drop()
-	var st tree.Stat
-	if !f.owned && v.To.UID != 0 && ops[0].Kind == control.OpTimes && f.dir.Stat("", &st) == nil && st.MTime == f.mtime {
-		ops = ops[1:] // another's directory that nothing could be written to
-	}
-	v.changeDir(f, ops...)
 }

@@ -33,6 +33,7 @@ type generator struct {
 	tally
 
 	renames    *renameIndex
+	claimed    map[string]bool // names that wait in a partial directory which folders share
 	leaders    []*leader
 	sinceTasks int
 	holding    bool // the printer is blocked
@@ -87,6 +88,9 @@ func (g *generator) run() error {
 		}
 		if g.o.PruneEmptyDirs {
 			g.prune(all)
+		}
+		if g.o.DeleteMissingArgs {
+			markHollow(all)
 		}
 	}
 	g.announce()
@@ -321,24 +325,5 @@ func (g *generator) emitByPath() {
 		for i := range part {
 			g.settle(part[i].folder)
 		}
-	}
-}
-
-// prune marks the directories that hold nothing but other such directories, for --prune-empty-dirs.
-func (g *generator) prune(all []*folder) {
-	kept := make(map[*folder]bool)
-	for _, f := range slices.Backward(all) {
-		if f.parent == nil {
-			continue
-		}
-		protected, _ := g.Scope.Check(f.parent.path, f.entry.Name, true, false)
-		if kept[f] || protected || slices.ContainsFunc(f.entries, func(e entry.Entry) bool { return !e.IsDir() }) {
-			kept[f.parent] = true
-			continue
-		}
-		if f.parent.pruned == nil {
-			f.parent.pruned = make(map[string]bool)
-		}
-		f.parent.pruned[f.entry.Name] = true
 	}
 }

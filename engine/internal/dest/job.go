@@ -28,13 +28,15 @@ type job struct {
 
 	basis    basis
 	hasBasis bool
-	guessed  bool // by --detect-renames
+	guessed  bool   // by --detect-renames
+	waitsAs  string // its name in the partial directory, if another file has its own
 	head     checksum.Head
 
 	existed        bool // the destination had a file of this name
 	device         bool // which is a device, under --write-devices
 	inPlace        bool
 	partialInPlace bool
+	aliased        bool // another job may write to the same file, so they take turns
 	appending      bool
 	redo           bool
 	copying        bool // it is no request, but a copy of a file on this side
@@ -46,6 +48,8 @@ type basis struct {
 	dir  *tree.Dir
 	name string
 }
+
+func (j *job) partialName() string { return cmp.Or(j.waitsAs, j.name) }
 
 func (j *job) isTransfer() bool { return j.change&entry.IsTransfer != 0 }
 
@@ -166,6 +170,7 @@ func (g *generator) retry(j *job) {
 	j.redo, j.appending, j.missing = true, false, nil
 	j.change &^= entry.ChangeXattr
 	switch kept := g.o.Partial && !g.Policy.NoOverwrite; {
+	case kept && j.waitsAs != "":
 	case kept && g.o.PartialDir != "":
 		g.usePartial(j)
 	case kept, j.inPlace && j.basis.kind != entry.BasisBackup:

@@ -37,13 +37,13 @@ const (
 	shortList, shortWeight = 1200, 400
 )
 
-// postSoon is post for a message that may wait for others.
-func (o *outbox) postSoon(write func(*stream.Writer) error, weight int, short bool) {
+// postSoon is post for a message that may wait, until those that do weigh as much as threshold.
+func (o *outbox) postSoon(write func(*stream.Writer) error, weight, threshold int) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.queue = append(o.queue, write)
 	switch o.weight += weight; {
-	case o.weight >= soonWeight, short && o.weight >= shortWeight:
+	case o.weight >= threshold:
 		o.due = true
 		o.ready.Signal()
 	case len(o.queue) > 1:

@@ -73,6 +73,27 @@ func (v *voice) openPartialDir(f *folder, file string) (*tree.Dir, error) {
 	return dir, dir.Hold()
 }
 
+// sharesPartialDir reports whether files of one name from several folders meet in the partial directory.
+func (d *Dest) sharesPartialDir() bool {
+	return path.IsAbs(d.o.PartialDir) || strings.HasPrefix(path.Clean(d.o.PartialDir)+"/", "../")
+}
+
+// claimPartial reports whether j's name in the partial directory is free for it.
+// If --delay-updates holds another file there, j waits under a name of its own.
+func (g *generator) claimPartial(j *job) bool {
+	if !g.o.DelayUpdates || !g.sharesPartialDir() {
+		return true
+	}
+	if g.claimed == nil {
+		g.claimed = make(map[string]bool)
+	}
+	if g.claimed[j.name] {
+		j.waitsAs = tempName(j.name, true)
+	}
+	g.claimed[j.name] = true
+	return j.waitsAs == ""
+}
+
 // usePartial makes an earlier run's partial file j's basis, if there is one.
 func (g *generator) usePartial(j *job) bool {
 	if g.o.PartialDir == "" || j.folder.dir == nil {
@@ -89,6 +110,7 @@ func (g *generator) usePartial(j *job) bool {
 	}
 	j.basis, j.hasBasis = basis{entry.BasisPartial, dir, j.name}, true
 	j.partialInPlace = g.Session.PartialInPlace && st.Nlink == 1 && st.Mode&0o200 != 0
+	j.aliased = g.sharesPartialDir()
 	return true
 }
 
@@ -102,13 +124,15 @@ func (v *voice) dropPartial(t *target) {
 	// Both are tidying that the next run repeats, so a failure loses nothing.
 	_ = dir.Remove(t.name, false)
 	if parent != nil && (name == stagingDir || !path.IsAbs(v.o.PartialDir)) {
+		v.partials.Lock()
+		defer v.partials.Unlock()
 		_ = parent.Remove(name, true)
 	}
 }
 
 // dropStalePartial removes the partial file of an entry that turned out to be up to date.
 func (g *generator) dropStalePartial(t *target) {
-	if j := (job{target: *t}); g.usePartial(&j) {
+	if j := (job{target: *t}); !g.claimed[t.name] && g.usePartial(&j) {
 		g.touch(t.folder)
 		g.dropPartial(t)
 	}
@@ -127,12 +151,12 @@ func (g *generator) placeStaged() {
 			if dir, err := g.openPartialDir(j.folder, j.name); err != nil {
 				g.complain(err, "rename failed for %s", j.folder.dir.Quoted(j.name))
 			} else {
-				stored = g.temps.step(func() bool { return g.install(dir, j.name, j) })
+				stored = g.temps.step(func() bool { return g.install(dir, j.partialName(), j) })
 				dir.Drop()
 			}
 		}
 		if stored {
-			g.dropPartial(&j.target)
+			g.dropPartial(&target{folder: j.folder, name: j.partialName()})
 		}
 		g.conclude(j, stored, true)
 	}

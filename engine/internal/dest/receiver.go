@@ -139,6 +139,8 @@ func (r *receiver) takeTransfer(ref stream.Ref) (*job, error) {
 			// The backup of an earlier file may take this name, and must not come second.
 			r.pool.wait()
 			j.existed = j.existed || !j.redo
+		} else if j.aliased {
+			r.pool.wait()
 		}
 	}
 	return j, err

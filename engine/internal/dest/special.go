@@ -55,6 +55,9 @@ func (g *generator) makeSpecial(t *target, have *meta.File, want *meta.Want, cha
 	case g.dry:
 		g.stage(t, change, "")
 	default:
+		if g.o.FakeSuper && g.o.Times {
+			want.MTime = unix.Timespec{Sec: t.e.MTime, Nsec: int64(t.e.Nsec)} // it is a file, so --omit-link-times does not apply
+		}
 		g.stageWithValues(t, change, want, nil)
 		g.applyFresh(dir, t.name, want, &g.batch)
 		g.stored(t, nil)
@@ -107,7 +110,7 @@ func (g *generator) replace(t *target, have *meta.File, create func(name string)
 	if !create(temp) {
 		return false
 	}
-	if g.o.Backup && !g.backUp(dir, t.folder.path, t.name) {
+	if g.o.Backup && !g.backUp(dir, t.folder.path, t.name, true) {
 		_ = dir.Remove(temp, false) // the backup's failure has been reported
 		return false
 	}

@@ -3,6 +3,7 @@ package dest
 import (
 	"cmp"
 	"errors"
+	"path"
 
 	"golang.org/x/sys/unix"
 
@@ -258,16 +259,16 @@ func (w *writer) discard() {
 func (v *voice) install(dir *tree.Dir, name string, j *job) bool {
 	f := j.folder
 	if v.o.Backup && j.existed {
-		if j.existed = false; !v.backUp(f.dir, f.path, j.name) {
+		if j.existed = false; !v.backUp(f.dir, f.path, j.name, true) {
 			v.fail(&exit.Error{Code: exit.FileIO}) // as in rsync, which takes it that the next would fail too
 			return false
 		}
 	}
-	return v.move(dir, name, f.dir, j.name)
+	return v.move(dir, name, f.dir, j.name, j.path())
 }
 
-// move renames a file, or copies it to another filesystem. It reports any failure.
-func (v *voice) move(dir *tree.Dir, name string, to *tree.Dir, newName string) bool {
+// move renames a file, or copies it to another filesystem. It reports any failure, with shown for the new name.
+func (v *voice) move(dir *tree.Dir, name string, to *tree.Dir, newName, shown string) bool {
 	err := dir.Rename(name, to, newName, false)
 	if errors.Is(err, unix.EXDEV) {
 		if !v.copyAny(dir, name, to, newName) {
@@ -276,19 +277,26 @@ func (v *voice) move(dir *tree.Dir, name string, to *tree.Dir, newName string) b
 		err = dir.Remove(name, false)
 	}
 	if err != nil {
-		v.complain(err, "rename %s -> %s", dir.Quoted(name), to.Quoted(newName))
+		v.complain(err, "rename %s -> \"%s\"", dir.Quoted(name), shown)
 	}
 	return err == nil
 }
 
 func (w *writer) moveToPartialDir() bool {
-	dir, err := w.openPartialDir(w.job.folder, w.job.name)
+	w.partials.RLock()
+	defer w.partials.RUnlock()
+	j := w.job
+	dir, err := w.openPartialDir(j.folder, j.name)
 	if err != nil {
-		w.complain(err, "unable to create partial-dir for %s", w.job.folder.dir.Quoted(w.job.name))
+		w.complain(err, "unable to create partial-dir for %s", j.folder.dir.Quoted(j.name))
 		return false
 	}
 	defer dir.Drop()
-	return w.move(w.dir, w.temp, dir, w.job.name)
+	shown := entry.Join(w.o.PartialDir, j.partialName())
+	if !path.IsAbs(shown) {
+		shown = entry.Join(j.folder.path, shown)
+	}
+	return w.move(w.dir, w.temp, dir, j.partialName(), shown)
 }
 
 // keepsPartial reports whether a file that is not whole is kept for the next try.
@@ -297,7 +305,7 @@ func (d *Dest) keepsPartial() bool { return d.o.Partial && !d.Policy.NoOverwrite
 // dispose removes a file that is not whole, unless --partial keeps it.
 func (w *writer) dispose() {
 	j := w.job
-	keep := w.keepsPartial() && w.fresh && w.temp != "" && !j.partialInPlace
+	keep := w.keepsPartial() && w.fresh && w.temp != "" && !j.partialInPlace && j.waitsAs == ""
 	if keep && w.o.PartialDir == "" {
 		// The oldest time keeps --update from taking it for the newer file.
 		want := j.want

@@ -167,6 +167,9 @@ func (g *generator) sameContent(e *entry.Entry, dir *tree.Dir, name string, have
 	}
 	switch o, more := g.o, e.Rare(); {
 	case e.Kind() == entry.Symlink:
+		if o.FakeSuper && entry.KindOf(have.Real().Mode) == entry.Symlink {
+			return false // it must become a file, since a symlink can hold no record
+		}
 		target, err := meta.Target(dir, name, have)
 		return err == nil && target == more.Target
 	case e.Kind() == entry.Device:
@@ -293,11 +296,12 @@ func (g *generator) transfer(j *job, have, old *meta.File) outcome {
 	j.appending = g.o.Append && j.inPlace && have != nil
 	j.hasBasis = old != nil
 	switch {
-	case g.usePartial(j), old != nil:
+	case g.claimPartial(j) && g.usePartial(j), old != nil:
 	case g.o.DetectRenames && !g.dry && g.useRenamed(j):
 	case g.o.Fuzzy > 0:
 		g.useFuzzy(j)
 	}
+	j.aliased = j.aliased || j.inPlace && have != nil && have.Real().Nlink > 1
 	if j.basis.kind != entry.BasisDest {
 		j.change |= entry.HasBasis
 	}
@@ -306,7 +310,11 @@ func (g *generator) transfer(j *job, have, old *meta.File) outcome {
 		return underWay
 	}
 	g.touch(t.folder)
-	if j.inPlace && g.o.Backup && have != nil && !j.device && !g.backUpForInPlace(j, have) {
+	switch {
+	case !g.o.Backup || have == nil || j.device:
+	case !j.inPlace:
+		g.clearBackupPlace(g.siteOf(t.folder), t.name)
+	case !g.backUpForInPlace(j, have):
 		return notDone
 	}
 	if j.missing = j.want.Resolve(old); len(j.missing) > 0 {

@@ -44,7 +44,15 @@ func (w *walker) addArguments(top *item, names []string) {
 			w.addListed(top, root, name)
 		}
 	}
-	w.parents = nil
+	reported := ""
+	for _, o := range w.orphans {
+		dirs, _ := entry.Split(o.arg.Name)
+		report := !strings.HasPrefix(reported+"/", dirs+"/")
+		if w.addOrphan(top, o, report); report {
+			reported = dirs
+		}
+	}
+	w.parents, w.orphans = nil, nil
 }
 
 func (w *walker) root(dir *tree.Dir, module string) *parent {
@@ -207,7 +215,7 @@ func (w *walker) addArgument(top *item, root *parent, arg control.SourceArg) {
 	it := new(item)
 	switch {
 	case errors.Is(err, unix.ENOENT) && w.Options.DeleteMissingArgs && p == nil:
-		w.vanished("file", root.dir, dirs)
+		w.orphans = append(w.orphans, orphan{root, arg})
 		return
 	case errors.Is(err, unix.ENOENT) && w.Options.DeleteMissingArgs:
 		it.Name, it.from = name, &origin{dir: p.dir}
@@ -235,6 +243,35 @@ func (w *walker) addArgument(top *item, root *parent, arg control.SourceArg) {
 		}
 		l.named = append(l.named, it)
 	}
+}
+
+// An orphan is a missing argument whose directory is missing too. It is added
+// last, so that a directory which another argument supplies is not taken for absent.
+type orphan struct {
+	root *parent
+	arg  control.SourceArg
+}
+
+// addOrphan lists o for deletion, and may report its directories. As in rsync, an incremental list cannot hold it.
+func (w *walker) addOrphan(top *item, o orphan, report bool) {
+	dirs, last := entry.Split(o.arg.Name)
+	p := o.root
+	for name := range strings.SplitSeq(dirs, "/") {
+		next, err := w.reach(p, name, true)
+		if err != nil {
+			next = &parent{scan: p.below(name, false), up: p, path: entry.Join(p.path, name), item: &item{from: &origin{dir: p.dir}}}
+			next.item.Entry = entry.Entry{Name: name, Mode: unix.S_IFDIR | 0o755, Flags: entry.Implied | entry.NoContent | entry.Unlisted}
+			if report {
+				w.vanished("file", o.root.dir, next.path)
+			}
+			if w.Session.Incremental {
+				return
+			}
+		}
+		p = next
+	}
+	l := w.listingOf(top, p, o.arg.Rooted)
+	l.named = append(l.named, &item{Entry: entry.Entry{Name: last}, from: &origin{dir: p.dir}})
 }
 
 // named returns the item for an argument whose status is in w.file, or nil if it is left out.

@@ -60,6 +60,7 @@ type walker struct {
 	inodes  map[[2]uint64]uint32 // hard-link groups
 	knownID map[idKey]bool
 	parents map[parentKey]*parent
+	orphans []orphan
 }
 
 func newWalker(s *Source) *walker {
@@ -221,7 +222,7 @@ func (w *walker) merge(sorted []*item) []*item {
 	kept := sorted[:0]
 	for _, it := range sorted {
 		switch dir := dirs[it.Name]; {
-		case dir == it, dir == nil && (len(kept) == 0 || kept[len(kept)-1].Name != it.Name):
+		case dir == it, (dir == nil || it.Shadows(&dir.Entry)) && (len(kept) == 0 || kept[len(kept)-1].Name != it.Name):
 			kept = append(kept, it)
 			continue
 		case it.IsDir():
@@ -234,7 +235,7 @@ func (w *walker) merge(sorted []*item) []*item {
 
 // absorb adds to the directory it another that has the same name.
 func (it *item) absorb(other *item) {
-	const onlyIfAll = entry.NoContent | entry.Implied
+	const onlyIfAll = entry.NoContent | entry.Implied | entry.Unlisted
 	it.Flags = (it.Flags|other.Flags)&^onlyIfAll | it.Flags&other.Flags&onlyIfAll
 	it.sub.scans = append(it.sub.scans, other.sub.scans...)
 	it.sub.named = append(it.sub.named, other.sub.named...)

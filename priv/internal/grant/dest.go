@@ -293,7 +293,8 @@ func (d *destGrant) grantDest() error {
 func (d *destGrant) narrow() bool {
 	o := d.Options
 	if d.top.Dot || d.top.Count > control.MaxTop || d.Policy.Restricted ||
-		o.KeepDirlinks || o.PruneEmptyDirs || o.DetectRenames || o.Relative && !o.ImpliedDirs || strings.HasPrefix(path.Clean(o.PartialDir), "..") {
+		o.KeepDirlinks || o.PruneEmptyDirs || o.DetectRenames || o.Relative && (!o.ImpliedDirs || o.DeleteMissingArgs) ||
+		strings.HasPrefix(path.Clean(o.PartialDir), "..") {
 		return false
 	}
 	for _, p := range [...]string{o.BackupDir, o.TempDir, d.absolutePartialDir()} {
@@ -306,6 +307,10 @@ func (d *destGrant) narrow() bool {
 		exists := unix.Fstatat(d.dir.FD, d.diskName(e), &st, unix.AT_SYMLINK_NOFOLLOW) == nil
 		isDir := entry.KindOf(e.Mode) == entry.Directory
 		if exists && isDir != (entry.KindOf(st.Mode) == entry.Directory) || !isDir && (o.Fuzzy > 0 || o.PartialDir != "") {
+			return false
+		}
+		if o.Backup && o.BackupDir == "" && !isDir && unix.Fstatat(d.dir.FD, d.diskName(e)+o.Suffix, &st, unix.AT_SYMLINK_NOFOLLOW) == nil &&
+			entry.KindOf(st.Mode) == entry.Directory {
 			return false
 		}
 	}

@@ -174,8 +174,10 @@ func (d *destGrant) grantLater(p, purpose string, failed *control.Outcome) (*con
 	if made > 0 && above != nil && unix.Fstat(above.FD, &after) == nil {
 		if purpose != "backups" {
 			_ = chmodAt(dir, ".", 0o700) // as rsync makes it; the umask's mode is the fall-back
+			// Its time shows whether it was used. If that cannot be set, it is left in place.
+			_ = unix.UtimesNanoAt(dir.FD, ".", []unix.Timespec{{Nsec: unix.UTIME_OMIT}, {Sec: neverUsed}}, 0)
 		}
-		d.unused = append(d.unused, madeDir{dir, made, above, before.Mtim, after.Mtim})
+		d.unused = append(d.unused, madeDir{dir, made, purpose != "backups" && path.IsAbs(p), above, before.Mtim, after.Mtim})
 	}
 	return d.place(dir, purpose)
 }
@@ -184,13 +186,20 @@ func (d *destGrant) grantLater(p, purpose string, failed *control.Outcome) (*con
 type madeDir struct {
 	dir   *resolve.Dir
 	count int
+	stays bool // once it has been used, though it is empty again
 
 	above         *resolve.Dir
 	before, after unix.Timespec // above's time
 }
 
+// neverUsed is the time of a partial directory that nothing has been put in. Every filesystem can store it.
+const neverUsed = 1_000_000_000
+
 func (m madeDir) removeIfEmpty() {
 	var st unix.Stat_t
+	if m.stays && unix.Fstat(m.dir.FD, &st) == nil && st.Mtim.Sec != neverUsed {
+		return
+	}
 	untouched := unix.Fstat(m.above.FD, &st) == nil && st.Mtim == m.after
 	for dir := m.dir; m.count > 0; m.count-- {
 		parent, err := dir.Dir("..", resolve.NoLinks)

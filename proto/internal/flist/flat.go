@@ -136,7 +136,7 @@ func (l *Receiver) gather() (folders map[string]*folder, dot *item, err error) {
 func (l *Receiver) nonDirectories() map[string]bool {
 	paths := map[string]bool{}
 	for _, it := range l.order {
-		if !it.IsDir() {
+		if !it.IsDir() && it.Kind() != entry.Missing {
 			paths[strings.TrimPrefix(it.path, "/")] = true
 		}
 	}

@@ -100,7 +100,7 @@ func distinct(items []*item, lost func(it, kept *item)) []*item {
 				rival = dirs[i]
 			}
 		}
-		if rival == nil {
+		if rival == nil || it.Shadows(&rival.Entry) || rival.Shadows(&it.Entry) {
 			kept = append(kept, it)
 			continue
 		}

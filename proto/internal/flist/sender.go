@@ -135,7 +135,7 @@ func (s *Sender) addFlat(seg *stream.Segment) {
 			s.paths = append(s.paths, entry.Join(dir, e.Name))
 		}
 	}
-	if d := seg.Dir; d != nil && (!s.OmitImplied || d.Flags&entry.Implied == 0) {
+	if d := seg.Dir; d != nil && d.Flags&entry.Unlisted == 0 && (!s.OmitImplied || d.Flags&entry.Implied == 0) {
 		parent, _ := entry.Split(seg.Path)
 		add(parent, d, stream.Self, s.isTop(seg))
 	}
