@@ -371,6 +371,10 @@ func TestDaemonCheckConfig(t *testing.T) {
 	if r := check("--sandbox-explain"); r.Exit != 0 || !strings.Contains(r.Stdout, "a push to [m]") {
 		t.Errorf("%v", r)
 	}
+	writeDaemonConfig(w, "path = $W/%RSYNC_USER_NAME% | [m] | auth users = a* mod | [n] | auth users = *")
+	if r := check("--sandbox-explain"); r.Exit != 0 || !strings.Contains(r.Stdout, "a pull from [m] by mod") || !strings.Contains(r.Stdout, "[n]: its path") {
+		t.Errorf("%v", r)
+	}
 	writeDaemonConfig(w, "[m] | path = $W/none | auth_user = ann | timeout = 10m | exclude = 'secret'")
 	r := check("--check-config")
 	for _, want := range []string{":4: error: path", `:5: error: unknown parameter "auth_user" is ignored; did you mean "auth users"?`, ":6: error: timeout", ":7: error: exclude: the quotes"} {

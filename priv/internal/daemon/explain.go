@@ -2,9 +2,12 @@ package daemon
 
 import (
 	"fmt"
+	"slices"
+	"strings"
 
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
+	"gorsync/internal/filter"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
 	"gorsync/priv/internal/daemonconf"
@@ -42,6 +45,20 @@ func explainModules(o *options.Options, out *output.Output) exit.Code {
 func explainModule(o *options.Options, config *daemonconf.Config, m *daemonconf.Module, page explain.Page) (err error) {
 	c := newConnection(o)
 	c.config, c.module, c.log.discard = config, m, true
+	c.vars["RSYNC_MODULE_NAME"] = m.Name
+	rules, _ := daemonconf.UserRules(c.text(m.AuthUsers)) // a bad rule denies
+	title := "[" + m.Name + "]"
+	varies := func() bool { return strings.Contains(c.text(m.Path+" "+m.UID+" "+m.GID), "%RSYNC_") }
+	named := func(r daemonconf.UserRule) bool {
+		return !r.Group && r.Access != daemonconf.Deny && !filter.HasWildcard(r.Pattern)
+	}
+	if i := slices.IndexFunc(rules, named); i >= 0 && varies() {
+		c.vars["RSYNC_USER_NAME"], title = rules[i].Pattern, title+" by "+rules[i].Pattern
+	}
+	if varies() {
+		page.Process(title, "its path or user is known only once a client connects")
+		return nil
+	}
 	if c.files, err = openFiles(c.text(config.DaemonChroot)); err != nil {
 		return err
 	}
@@ -62,7 +79,6 @@ func explainModule(o *options.Options, config *daemonconf.Config, m *daemonconf.
 			return err
 		}
 	}
-	rules, _ := daemonconf.UserRules(c.text(m.AuthUsers)) // a bad rule denies
 	writable := !m.ReadOnly
 	for _, r := range rules {
 		writable = writable || r.Access == daemonconf.ReadWrite
@@ -73,13 +89,13 @@ func explainModule(o *options.Options, config *daemonconf.Config, m *daemonconf.
 			if d, err = c.s.DescribeSource([]string{"."}, false); err != nil {
 				return err
 			}
-			page.Files(fmt.Sprintf("a pull from [%s]", m.Name), d)
+			page.Files("a pull from "+title, d)
 		}
 		if writable {
 			if d, err = c.s.DescribeDest(".", &control.Top{Dot: true}); err != nil {
 				return err
 			}
-			page.Files(fmt.Sprintf("a push to [%s]", m.Name), d)
+			page.Files("a push to "+title, d)
 		}
 		if m.HasHooks() {
 			page.Process(hooksName, fmt.Sprintf("runs the commands of [%s] as the daemon's user, and is not confined", m.Name))
