@@ -337,33 +337,3 @@ func (o *Options) finishOutput() {
 		o.LogFileFormat = "%i %n%L"
 	}
 }
-
-// LocalReceiver returns the options of the receiving end of a local copy: the
-// client's, and then those of -M. Munging and the log file belong to the end
-// that was given them.
-func (o *Options) LocalReceiver(getenv func(string) string) (*Options, error) {
-	remote, args, err := Split(o.RemoteOptions)
-	if err != nil {
-		return nil, err
-	}
-	if len(args) > 0 {
-		return nil, usagef("%s: unknown option", args[0])
-	}
-	shared := slices.DeleteFunc(slices.Clone(o.Settings), func(s Setting) bool {
-		return s.Name == "remote-option" || s.Name == "munge-links" || s.Name == "log-file"
-	})
-	r := New(o.Program)
-	r.Args = o.Args
-	for _, s := range append(shared, remote...) {
-		if err := r.Apply(s); err != nil {
-			return nil, err
-		}
-	}
-	if err := r.Finish(getenv); err != nil {
-		return nil, err
-	}
-	if r.Action != Run {
-		return nil, usagef("--remote-option cannot ask for help or the version")
-	}
-	return r, nil
-}

@@ -147,13 +147,6 @@ func TestOwnRefusals(t *testing.T) {
 	}
 }
 
-func TestLocalReceiver(t *testing.T) {
-	r, err := mustParse(t, "-a", "--munge-links", "--fake-super", "-M--super", "a", "b").LocalReceiver(nil)
-	if err != nil || !r.Recursive || r.MungeLinks || r.FakeSuper || r.Super != On {
-		t.Errorf("got %+v, %v", r, err)
-	}
-}
-
 func TestServerReadsServerWords(t *testing.T) {
 	o := mustParse(t, "-aii", "--suffix=a b", "--append-verify", "--", "s", "-d")
 	plan, err := o.Plan()
