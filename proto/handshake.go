@@ -151,7 +151,8 @@ const (
 // exchangeRules sends a client's filter list, or returns a server's rules.
 func (s *session) exchangeRules() ([]filter.Rule, error) {
 	o, t := s.o, &s.terms
-	due := s.Sending == o.Server || o.PruneEmptyDirs || o.Delete && (t.modernRules || !o.DeleteExcluded)
+	// In a local copy rsync's receiver always has the rules, which protect files from --force and attributes from -X.
+	due := s.Local || s.Sending == o.Server || o.PruneEmptyDirs || o.Delete && (t.modernRules || !o.DeleteExcluded)
 	if o.Server {
 		return s.readRules(due)
 	}

@@ -35,6 +35,8 @@ func deleteCases() []*diffCase {
 		run("max-delete-enough", stale, "-ai --delete --max-delete=8"),
 		run("force", blocked, "-ai --force"),
 		run("force-by-delete", blocked, "-av --delete"),
+		run("force-excluded", blocked, "-ai --force --exclude=deep").exit(0, 23),
+		run("force-excluded-by-wire", blocked, "-ai --force --no-W --exclude=deep").exit(23).local(),
 		run("force-protected", blocked, "-ai --force --delete -f 'P deep'").exit(23),
 		run("missing-with-parent", departed("a.txt\ngone/in/two\ngone/one\nnever/x\n"), "-ai --files-from=list --delete-missing-args").exit(24),
 		run("missing-with-parent-listed", departed("gone/in\ngone/in/two\n"), "-ai --files-from=list --delete-missing-args").exit(24),

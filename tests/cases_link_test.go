@@ -36,6 +36,7 @@ func linkCases() []*diffCase {
 		run("keep-dirlinks", keptLink, "-aKi").then(func(w *tree) { w.Files("src", "sub/new"); w.At("src/sub").Age(0) }, "-a --keep-dirlinks").except(`^"dst/real" dir`),
 		run("keep-dirlinks-without-dir-times", keptLink, "-aKOi").then(files("src/sub/new"), "-aKOi"),
 		run("implied-dir-is-file", fresh.with(files("dst/sub")), "-aiR --no-implied-dirs S:src/./sub/c.txt S:src/./a.txt D:dst/").exit(23),
+		run("kept-file-blocks-directory", fresh.with(files("dst/sub")).with(func(w *tree) { w.At("src/sub").Age(0) }), "-ai --ignore-existing").exit(23),
 		run("keep-dirlinks-delete", keptLink, "-aKi --delete --exclude=/real").except(`^"dst/real" dir`),
 		run("keep-dirlinks-to-file", fresh.with(files("dst/real")).with(symlink("dst/sub", "real")), "-aKi"),
 		run("planted-destination", planted("dst"), "-a S:src/ D:planted/").exit(3, 11, 12).says("planted").root(),

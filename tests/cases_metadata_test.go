@@ -111,6 +111,7 @@ func metadataCases() []*diffCase {
 		run("drop-D", devices, "-ai D%--drop-D").root(),
 		run("drop-D-client", specials, "-ai --drop-D"),
 		run("xattrs", attributed, "-aXi").twice().then(otherAttrs, "-a --xattrs -i").both(),
+		run("xattrs-protected-by-wire", attributed, "-aX").then(otherAttrs, "-aXiz -f '-x user.extra'").local(),
 		run("xattrs-off", attributed, "-ai"),
 		run("xattrs-dry-run", attributed, "-aX").then(otherAttrs, "-aXin"),
 		run("xattrs-privileged", privileged, "-aXi").twice().root(),

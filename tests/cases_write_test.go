@@ -120,6 +120,7 @@ func basisCases() []*diffCase {
 			run(kind+"-hard-links-changed", hardLinked, "-aH S:src/ D:prev/").then(func(w *tree) { w.At("src/a").WriteAt(0, "changed") }, "-aHi --no-i-r"+option+"../prev"),
 			run(kind+"-without-times", previous.with(func(w *tree) { w.At("prev/sub").Mode(0o700) }), "-aii --no-t --size-only"+option+"../prev"),
 			run(kind+"-without-dir-times", previous.with(func(w *tree) { w.At("prev/sub").Mode(0o700) }), "-ainOm"+option+"../prev"),
+			run(kind+"-missing-dry-run", fresh, "-an"+option+"../nothing"+option+"inside"),
 			run(kind+"-missing", fresh, "-ai"+option+"../nothing"),
 		)
 	}

@@ -36,6 +36,7 @@ type folder struct {
 	dir     *tree.Dir // nil in a dry run if it does not exist
 	skipped bool      // nothing in it is touched
 	fresh   bool      // it was just made, so it is empty
+	blocked *tree.Dir // where it would be, if a file that is kept stands there
 	hollow  bool      // it is never made: see markHollow
 	late    bool      // backups or temporary files may change it until the end
 	pruned  map[string]bool
@@ -103,6 +104,9 @@ func (g *generator) enter(f *folder) bool {
 	p := f.parent
 	if f.hollow && !g.o.ListOnly {
 		g.warnOfHollow(f)
+	}
+	if p != nil && p.blocked != nil && !f.hollow {
+		g.mkdirFailed(f, p.blocked, unix.ENOTDIR)
 	}
 	if p != nil && (p.skipped || p.pruned[f.entry.Name]) {
 		return false
@@ -175,7 +179,8 @@ func (g *generator) enterBelow(f, p *folder) bool {
 		t := &target{folder: p, e: f.entry, name: name}
 		if implied || g.keepsExisting(t, have) {
 			if implied || g.o.IgnoreExisting && !g.dry {
-				g.reportBlocked(f, p.dir.Sub(name, false))
+				f.blocked = p.dir.Sub(name, false)
+				g.reportBlocked(f)
 			}
 			return false
 		}
@@ -197,14 +202,11 @@ func (g *generator) enterBelow(f, p *folder) bool {
 	return g.update(f)
 }
 
-// reportBlocked says that f's entries have nowhere to go, since a file that is kept stands where dir would.
-func (g *generator) reportBlocked(f *folder, dir *tree.Dir) {
+// reportBlocked says that f's files have nowhere to go.
+func (g *generator) reportBlocked(f *folder) {
 	for i := range f.entries {
-		if e := &f.entries[i]; e.IsDir() {
-			g.complain(unix.ENOTDIR, "recv_generator: mkdir %s failed", dir.Quoted(e.Name))
-			g.sink.Line(report.Error, skippingContents)
-		} else {
-			g.complain(unix.ENOTDIR, "recv_generator: failed to stat %s", dir.Quoted(e.Name))
+		if e := &f.entries[i]; !e.IsDir() {
+			g.complain(unix.ENOTDIR, "recv_generator: failed to stat %s", f.blocked.Quoted(e.Name))
 		}
 	}
 }
@@ -228,11 +230,17 @@ func (g *generator) mkdir(f *folder, name string) bool {
 	g.touch(f.parent)
 	err := f.parent.dir.Mkdir(name, mode)
 	if err != nil {
-		g.stage(f.self(), entry.IsNew|entry.IsLocal, "")
-		g.complain(err, "recv_generator: mkdir %s failed", f.parent.dir.Quoted(name))
-		g.sink.Line(report.Error, skippingContents)
+		g.mkdirFailed(f, f.parent.dir, err)
 	}
 	return err == nil
+}
+
+func (g *generator) mkdirFailed(f *folder, in *tree.Dir, err error) {
+	if !g.leavesAlone(f) {
+		g.stage(f.self(), entry.IsNew|entry.IsLocal, "")
+	}
+	g.complain(err, "recv_generator: mkdir %s failed", in.Quoted(g.diskName(f.parent, f.entry)))
+	g.sink.Line(report.Error, skippingContents)
 }
 
 // update opens f's directory, reports how it differs, and gives it all but its last mode and time.

@@ -74,8 +74,14 @@ func (d *destGrant) open(p string, use resolve.Use) (*resolve.Dir, error) {
 func (d *destGrant) grantBasis(p string) (int, error) {
 	dir, err := d.open(p, resolve.ReadOption)
 	shown, option := p, d.Options.Basis.Option()
-	if !path.IsAbs(p) && d.dir != nil && !d.Policy.Restricted {
+	switch rest, above := strings.CutPrefix(p, "../"); {
+	case path.IsAbs(p) || d.Policy.Restricted:
+	case d.dir != nil:
 		shown = d.shown(d.dir.Abs()) + p
+	case above:
+		shown = d.shown(path.Dir(path.Clean(d.display(d.absent)))) + rest
+	default:
+		shown = d.shown(d.display(d.absent)) + p
 	}
 	switch _, denied := errors.AsType[*control.DeniedError](err); {
 	case errors.Is(err, resolve.ErrUntrusted):
