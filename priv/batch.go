@@ -44,20 +44,12 @@ func (c *client) writeBatchScript(end *session.Ending) error {
 	if o.WriteBatch == "" || o.DryRun || end.Agreed == nil {
 		return nil
 	}
-	var rules []string
-	protocol := end.Agreed.Protocol
-	for _, rule := range c.Rules {
-		// Old and new form alike, but with every rule, whichever side it is for.
-		lines, err := filter.ToWire([]filter.Rule{rule}, filter.WireForm{})
-		if end.Agreed.Items || err != nil {
-			lines = []string{rule.String()}
-		}
-		rules = append(rules, lines...)
-	}
+	dest := options.ParseEndpoint(o.Args[len(o.Args)-1]).Path
+	script := options.BatchScript(child.StartedAs, c.words, dest, filter.ToScript(c.Rules, end.Agreed.Items), end.Agreed.Protocol, o.From0)
 	name := o.WriteBatch + ".sh"
 	f, err := c.Open(name, unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, 0o700)
 	if err == nil {
-		_, err = f.WriteString(options.BatchScript(child.StartedAs, c.words, c.plan.Dest.Path, rules, protocol, o.From0))
+		_, err = f.WriteString(script)
 		err = errors.Join(err, f.Close())
 	}
 	if err != nil {
@@ -73,6 +65,10 @@ func (c *client) readBatch() (*session.Ending, error) {
 		if batch, err = c.Open(name, unix.O_RDONLY, 0); err != nil {
 			return nil, exit.Errorf(exit.FileIO, "Batch file %s open error: %s", c.Quoted(name), exit.Reason(err))
 		}
+	}
+	if info, err := batch.Stat(); name != "-" && err == nil && !info.Mode().IsRegular() && info.Mode()&os.ModeNamedPipe == 0 {
+		batch.Close()
+		return nil, exit.Baref(exit.FileIO, "Batch file %s is neither a regular file nor a FIFO", c.Quoted(name))
 	}
 	conn := session.Conn{In: int(batch.Fd()), Out: -1, Batch: -1, Close: func() { batch.Close() }}
 	return c.RunWire(conn, control.ProtoSetup{}), nil

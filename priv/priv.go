@@ -62,12 +62,19 @@ func Main(args []string) int {
 }
 
 func parse(program string, words []string) (*options.Options, error) {
-	for _, file := range [...]string{filepath.Join(os.Getenv("HOME"), ".popt"), "/etc/popt"} {
-		if aliases, err := os.ReadFile(file); err == nil && filepath.IsAbs(file) {
+	files := []string{"/etc/popt"}
+	if home := os.Getenv("HOME"); home != "" {
+		files = []string{home + "/.popt", "/etc/popt"}
+	}
+	for _, file := range files {
+		if aliases, err := os.ReadFile(file); err == nil {
 			if words, err = options.ExpandAliases(words, string(aliases)); err != nil {
 				return nil, err
 			}
 		}
+	}
+	if os.Getenv("POSIXLY_CORRECT") != "" || os.Getenv("POSIX_ME_HARDER") != "" {
+		words = options.EndAtFirstPath(words)
 	}
 	return options.Parse(program, words, os.Getenv)
 }

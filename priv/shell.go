@@ -121,6 +121,8 @@ func (p *peerCommand) wait(failure exit.Code, timeoutSeconds int) exit.Code {
 		case sig := <-session.Signals():
 			if code = exit.Signal; sig == unix.SIGVTALRM {
 				continue
+			} else if sig == unix.SIGUSR1 {
+				code = exit.SignalUser
 			}
 		case <-limit:
 			if failure == exit.OK {

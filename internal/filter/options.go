@@ -1,6 +1,7 @@
 package filter
 
 import (
+	"io/fs"
 	"strings"
 
 	"gorsync/internal/options"
@@ -24,6 +25,31 @@ func FromOptions(o *options.Options, load Loader, getenv func(string) string) ([
 		p.rules = append(p.rules, Rule{Pattern: strings.TrimRight(partial, "/") + "/", Perishable: true, Source: FromOption})
 	}
 	return p.finish(o, o.CVSExclude, o.CVSExclude)
+}
+
+// A File is the outcome of loading a rule file.
+type File struct {
+	Data []byte
+	Err  error
+}
+
+// FilesOf loads the files that a server's options name, and those that these
+// merge, up to the first fault. Standard input is the connection, and is left alone.
+func FilesOf(o *options.Options, load Loader) map[string]File {
+	files := map[string]File{}
+	p := newParser(func(name string) ([]byte, error) {
+		if name == "-" {
+			return nil, fs.ErrPermission
+		}
+		file, known := files[name]
+		if !known {
+			file.Data, file.Err = load(name)
+			files[name] = file
+		}
+		return file.Data, file.Err
+	}, nil, o.From0, "")
+	_ = p.addArgs(o.Filters) // whoever parses the files for use meets the same fault
+	return files
 }
 
 func (p *parser) addArgs(args []options.FilterArg) error {

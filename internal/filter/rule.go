@@ -152,13 +152,20 @@ func Notices(rules []Rule) []string {
 	return lines
 }
 
-// Cautions returns the --debug=filter lines about patterns that end in white space.
-func Cautions(rules []Rule) []string {
+// Trace returns the --debug=filter lines about the user's rules: for all, or else
+// for those whose patterns end in white space.
+func Trace(rules []Rule, all bool) []string {
 	var lines []string
 	for i := range rules {
-		if r := &rules[i]; r.Kind == Pattern && strings.TrimRight(r.Pattern, " \t") != r.Pattern {
-			prefix := strings.TrimSuffix(r.String(), r.Pattern)
-			lines = append(lines, "[client] add_rule("+prefix+r.quote(r.Pattern)+") -- CAUTION: trailing whitespace!")
+		r, caution := &rules[i], ""
+		if r.Kind == Pattern && strings.TrimRight(r.Pattern, " \t") != r.Pattern {
+			caution = " -- CAUTION: trailing whitespace!"
+		}
+		switch text := strings.TrimSuffix(r.String(), r.Pattern) + r.quote(r.Pattern); {
+		case caution != "":
+			lines = append(lines, "[client] add_rule("+text+")"+caution)
+		case all && r.Kind <= DirMerge && r.Source <= FromOption:
+			lines = append(lines, "[client] add_rule("+r.quote(text)+")")
 		}
 	}
 	return lines

@@ -73,6 +73,23 @@ func (w WireForm) leavesOut(r *Rule) bool {
 	return r.Source == FromCVSRule && serverExpands
 }
 
+// ToScript returns the rules for a batch's script, whichever side they are for.
+// The script's own -C brings back what -C stands for. Without modern, only
+// the prefixes that --exclude-from knows are written.
+func ToScript(rules []Rule, modern bool) []string {
+	var lines []string
+	for _, r := range rules {
+		if r.Kind == Discarded || r.Source == FromCVSOption || modern && r.Source == FromCVSRule || !modern && r.Kind == CVSList {
+			continue
+		}
+		if !modern && r.Kind == Pattern {
+			r = Rule{Pattern: r.Pattern, Include: r.Include}
+		}
+		lines = append(lines, r.String())
+	}
+	return lines
+}
+
 // FromWire returns a server's rules: those of its own command line, those that
 // the client sent, and the parts of -C that a client leaves to it. A client may
 // send merge rules, so load decides which files a peer can have read.

@@ -42,6 +42,7 @@ type Options struct {
 	Stats         bool // --stats itself; Info.Stats says what to print
 	Progress      bool // --progress itself; Info.Progress says what to print
 	HumanReadable int  // 0 digits, 1 separators, 2 units of 1000, 3 or more units of 1024
+	DecimalComma  bool // the locale writes 1.234,56; no option sets it
 	EightBit      bool
 	Itemize       int    // 1 if OutFormat has %i, 2 if unchanged items are shown too
 	OutFormat     string // empty for no line per item; on a server, the client's --log-format

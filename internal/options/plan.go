@@ -132,6 +132,9 @@ func onlySources(args []string) bool {
 
 // Plan reads the positional words of a client's finished options.
 func (o *Options) Plan() (Plan, error) {
+	if len(o.Args) == 0 && len(o.Settings) == 0 { // scripts look for the version and for options in this text
+		return Plan{}, bareUsagef("%s", strings.TrimSuffix(Help(o.Program), "\n"))
+	}
 	if len(o.Args) == 0 {
 		return Plan{}, bareUsagef("%s", strings.TrimSuffix(usage(o.Program), "\n")).WithHint("--help lists the options")
 	}

@@ -126,7 +126,7 @@ func (r *request) tail() []string {
 
 func (r *request) addGeneral() {
 	g := &r.Given
-	r.add(g.ListOnly, "--list-only")
+	r.add(g.ListOnly || r.ListOnly && r.push, "--list-only") // a receiver that is not told would write
 	r.add(r.push && r.Delete && !r.Recursive, "--no-r")
 	r.number(r.CompressLevelSet, "--compress-level=", int64(r.CompressLevel))
 	r.add(r.Devices && !r.Specials, "--no-specials")

@@ -45,6 +45,19 @@ func Split(words []string) (settings []Setting, args []string, err error) {
 	return s.settings, s.args, err
 }
 
+// EndAtFirstPath returns words with the options ended before the first positional word, as POSIX has it.
+func EndAtFirstPath(words []string) []string {
+	for i := 0; i < len(words) && words[i] != "--"; i++ {
+		if len(words[i]) < 2 || words[i][0] != '-' {
+			return slices.Insert(slices.Clone(words), i, "--")
+		}
+		if takesNextWord(words[i]) {
+			i++
+		}
+	}
+	return words
+}
+
 // errDaemonOption means that the words must be read again by the daemon's rules.
 var errDaemonOption = errors.New("daemon option")
 

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"path"
 	"slices"
 	"strings"
 
@@ -112,22 +113,38 @@ const maxRuleFile = 64 << 20
 // and otherwise through the monitor, which checks that a rule names them.
 func (e *Env) RuleOpener(dir *tree.Dir) filter.Opener {
 	return func(in, name, from string) ([]byte, error) {
-		if dir != nil && dir.Granted() && !strings.Contains(name, "/") && in == dir.Abs() {
-			if e.Hides(dir, name, false) && !slices.Contains(filter.DirMergeNames(e.Policy.Rules), name) {
-				return nil, fs.ErrNotExist
-			}
-			data, err := readFile(dir, name)
-			if !errors.Is(err, unix.ELOOP) {
-				return data, err
-			}
-		}
-		op := control.Op{Kind: control.OpReadRules, Place: control.Place{Path: in}, Text: name, To: control.Place{Path: from}}
-		o := e.Child.Do(op)[0]
-		if o.Errno == unix.ENOTDIR {
+		data, err := e.readRules(dir, in, name, from)
+		// As in rsync, a file that its user cannot open counts as none. The sandbox's
+		// refusals stay errors, and so does all that hides a daemon module's own rules.
+		_, denied := errors.AsType[*control.DeniedError](err)
+		if (errors.Is(err, unix.EACCES) || errors.Is(err, unix.ELOOP)) && !denied && !e.moduleReads(name) {
 			return nil, fs.ErrNotExist
 		}
-		return o.Value, o.Err()
+		return data, err
 	}
+}
+
+// moduleReads reports whether name is a per-directory file of a daemon module's own rules.
+func (e *Env) moduleReads(name string) bool {
+	return slices.ContainsFunc(filter.DirMergeNames(e.Policy.Rules), func(rule string) bool { return path.Base(rule) == name })
+}
+
+func (e *Env) readRules(dir *tree.Dir, in, name, from string) ([]byte, error) {
+	if dir != nil && dir.Granted() && !strings.Contains(name, "/") && in == dir.Abs() {
+		if e.Hides(dir, name, false) && !e.moduleReads(name) {
+			return nil, fs.ErrNotExist
+		}
+		data, err := readFile(dir, name)
+		if !errors.Is(err, unix.ELOOP) {
+			return data, err
+		}
+	}
+	op := control.Op{Kind: control.OpReadRules, Place: control.Place{Path: in}, Text: name, To: control.Place{Path: from}}
+	o := e.Child.Do(op)[0]
+	if o.Errno == unix.ENOTDIR {
+		return nil, fs.ErrNotExist
+	}
+	return o.Value, o.Err()
 }
 
 // Hides reports whether a daemon module's own rules cover the path name below dir, or a directory on the way there.

@@ -204,7 +204,7 @@ func (w *walker) addArgument(top *item, root *parent, arg control.SourceArg) {
 		follow, err = w.stat(p.dir, dirs, name, arg.Contents, 0)
 	}
 	isDir := w.file.Kind() == entry.Directory
-	if err == nil && arg.Contents && !isDir {
+	if err == nil && arg.Contents && !isDir && !w.Options.Relative { // which drops a final slash
 		err = unix.ENOTDIR
 	}
 	if err == nil {

@@ -96,7 +96,7 @@ func (g *Grant) nearRoot(abs string) bool {
 	})
 }
 
-// HomeIgnore reads ~/.cvsignore, the one file that a server's protocol child may ask for.
+// HomeIgnore reads ~/.cvsignore, the one file that a client's filter list may name.
 func (j *Job) HomeIgnore(name string) ([]byte, error) {
 	home := os.Getenv("HOME")
 	if j.Policy.Restricted || home == "" || strings.TrimPrefix(name, "~/") != ".cvsignore" {

@@ -39,7 +39,7 @@ func cut(p string, relative bool) (argument, error) {
 		a.DotDir = strings.HasPrefix(p, "./")
 	}
 	if slices.Contains(strings.Split(name, "/"), "..") {
-		return a, exit.Baref(exit.Usage, "found \"..\" dir in relative path: %s", p)
+		return a, exit.Baref(exit.Usage, "found \"..\" dir in relative path: %s", strings.TrimRight(p, "/"))
 	}
 	a.Name = path.Clean("/" + name)[1:]
 	return a, nil
