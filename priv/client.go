@@ -11,6 +11,7 @@ import (
 	"gorsync/internal/filter"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
+	"gorsync/priv/internal/locale"
 	"gorsync/priv/internal/output"
 	"gorsync/priv/internal/session"
 )
@@ -28,6 +29,7 @@ func runClient(o *options.Options, words []string) (code exit.Code) {
 	for _, line := range o.Warnings {
 		out.Line(report.Warning, line)
 	}
+	o.DecimalComma = locale.DecimalComma()
 	c, err := newClient(o, out, words)
 	if err != nil {
 		return out.Fail(err, "client")
@@ -95,7 +97,7 @@ func newClient(o *options.Options, out *output.Output, words []string) (*client,
 		out.Line(report.Error, line)
 	}
 	if o.Debug.Filter > 0 {
-		for _, line := range filter.Cautions(c.Rules) {
+		for _, line := range filter.Trace(c.Rules, o.Debug.Filter > 1) {
 			out.Line(report.Info, line)
 		}
 	}
@@ -175,7 +177,7 @@ func needsWire(o *options.Options) bool {
 		}
 	}
 	return o.WholeFile == options.Off || o.Append || o.WriteBatch != "" || o.Protocol != options.MaxProtocol || o.Compress ||
-		o.ChecksumChoice != "" || o.ChecksumList != "" || o.BwLimit != 0 || o.Iconv != "" || len(o.RemoteOptions) > 0 || o.Debug.Nstr > 0 || o.DetectRenames
+		o.ChecksumChoice != "" || o.ChecksumList != "" || o.BwLimit != 0 || o.Iconv != "" || len(o.RemoteOptions) > 0 || o.Debug.Nstr > 0 || o.Debug.Proto > 0 || o.DetectRenames
 }
 
 // over runs the transfer with the peer that cmd starts.

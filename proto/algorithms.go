@@ -154,6 +154,9 @@ func (s *session) negotiate(open []*choice) error {
 		}
 	}
 	_ = s.w.Flush() // the peer is to see a failure too; the next write meets the same error
+	if failure != nil && s.o.Server && s.Peer == nil {
+		return &exit.Error{Code: exit.Unsupported} // the client has both lists, and tells
+	}
 	return failure
 }
 
@@ -231,6 +234,8 @@ func (s *session) chooseCompression(c *choice) error {
 		leastCompression(&t.tokens)
 	}
 	t.NeedsBasis = t.tokens.Method == token.Zlib
-	s.debugChoice(c, fmt.Sprintf("%s (level %d)", t.tokens.Method, t.tokens.Level))
+	if name != "none" || s.o.CompressLevelSet {
+		s.debugChoice(c, fmt.Sprintf("%s (level %d)", t.tokens.Method, t.tokens.Level))
+	}
 	return nil
 }

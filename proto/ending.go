@@ -80,7 +80,6 @@ func (s *session) failure(err error) *control.Result {
 		within(grace, func() { s.w.Farewell() })
 		return &control.Result{Code: exit.Code(code), PeerFailed: true}
 	}
-	s.endLine()
 	result := control.Failure(*s.program.Load(), s.explain(err))
 	if e, ok := errors.AsType[*linesError](err); ok {
 		result = &control.Result{Code: e.code, Lines: e.lines}
@@ -124,7 +123,9 @@ func (s *session) farewell(code exit.Code, lines []string) (told bool) {
 		}
 	}
 	broken := slices.Contains([]exit.Code{exit.SocketIO, exit.StreamIO, exit.SignalUser, exit.Timeout}, code)
-	if s.terms.exitMessage && !broken && !s.leaving.Load() {
+	// A server that sends, and has its own standard error, just hangs up in rsync. Scripts know the 12 that follows.
+	mute := s.o.Server && s.Sending && !s.terms.FramedErrors && s.Command == nil
+	if s.terms.exitMessage && !broken && !mute && !s.leaving.Load() {
 		if s.o.Server && !s.terms.FramedErrors {
 			within(grace, func() { s.mon.lastWords(code, lines) })
 		}

@@ -45,6 +45,9 @@ func (m realMonitor) accept(a *control.Arguments) (*control.Accepted, error) {
 
 func (m realMonitor) readRules(name string) ([]byte, error) {
 	outcome := m.Do(control.Op{Kind: control.OpReadRules, Text: name})[0]
+	if outcome.Denial != "" {
+		return nil, exit.Errorf(exit.FileIO, "failed to open exclude file %s: %s", name, exit.Reason(outcome.Err())).WithHint("%s", outcome.Denial)
+	}
 	return outcome.Value, outcome.Err()
 }
 

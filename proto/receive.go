@@ -56,7 +56,7 @@ func (s *session) receive() error {
 	s.in.Idle, s.r.OnMessage = func() { _ = s.toFS.Flush() }, v.message // the next write meets the same error
 	s.watch.excused.Store(new(func() bool { return !s.framedIn() && v.owedNothing() }))
 	if !s.Relayed {
-		s.announceList()
+		report.Opening(s.o, s.listing(), s)
 	}
 	s.spawn(newGenerator(v).run)
 
@@ -136,8 +136,7 @@ func (v *receiver) firstList() error {
 		return err
 	}
 	v.stats.ListSize += v.r.Offset() - start
-	v.countList(1, v.list.Received+1)
-	v.closeList(v.list.Received)
+	report.ListBuilt(v.o, v.listing(), v.list.Received, v)
 	v.listEnded = !v.terms.Incremental
 
 	// A lone directory is the whole transfer only if it is empty.

@@ -52,7 +52,7 @@ func (s *session) send(joined *control.Joined) error {
 		t.trouble |= entry.TroubleIO
 		s.unconvertible(what, name, err)
 	}
-	t.list, t.rep = flist.NewSender(s.w, format), report.New(s.o, s.ReportContext(s.terms.Session), t)
+	t.list, t.rep = flist.NewSender(s.w, format), report.New(s.o, s.ReportContext(s.terms.Session), s)
 	t.trail = trail{gauge: t.rep.Gauge(), list: t.list, incremental: s.terms.Incremental}
 	t.progress = t.rep.Advance
 	var err error
@@ -64,22 +64,13 @@ func (s *session) send(joined *control.Joined) error {
 	}
 	s.watch.excused.Store(new(func() bool { return !t.listed.Load() || t.queue.busy() }))
 	s.watch.chatty.Store(true)
-	s.announceList()
+	report.Opening(s.o, s.listing(), s)
 
 	s.spawn(t.readSource)
 	s.spawn(t.serveQueue)
 	s.spawn(newRequests(t).read)
 	<-t.over
 	return nil
-}
-
-// Line implements report.Sink. An event is not text, so it leaves an open line open.
-func (t *sender) Line(kind report.Kind, text string) {
-	if kind == report.Typed {
-		t.mon.Line(kind, text)
-	} else {
-		t.say(kind, text)
-	}
 }
 
 // keepCounts leaves the counters where the summary of a failed run finds them.
@@ -193,7 +184,7 @@ func (t *sender) addSegment(seg *stream.Segment) error {
 		t.rep.Listed(&seg.Entries[i])
 	}
 	t.entries += int64(len(seg.Entries))
-	t.countList(before, t.entries)
+	report.ListGrew(t.o, t.listing(), before, t.entries, t)
 	t.trail.add(seg)
 	t.keepCounts()
 	t.trouble |= seg.Trouble
@@ -209,7 +200,7 @@ func (t *sender) addSegment(seg *stream.Segment) error {
 func (t *sender) firstListSent() {
 	if !t.listed.Swap(true) {
 		t.rep.Stats().ListBuildMillis = max(time.Since(t.began).Milliseconds(), 1)
-		t.closeList(t.entries)
+		report.ListClosed(t.o, t.listing(), t.entries, t)
 	}
 }
 

@@ -39,14 +39,12 @@ type session struct {
 	outcome   chan error
 	stats     report.Stats // valid after a nil outcome
 	handshake struct{ read, written int64 }
-	overwrite string // what goes back over the latest count of listed files
 
 	// What an ending may look at, whatever the other goroutines are doing.
 	program, role atomic.Pointer[string]
 	sofar         atomic.Pointer[report.Stats] // a sender's, under --json
 	settled       atomic.Bool                  // terms and charset will not change
 	leaving       atomic.Bool                  // the goodbye has begun
-	midLine       atomic.Bool                  // a line about the file list is still open
 }
 
 // run holds a session to its end.

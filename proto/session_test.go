@@ -237,7 +237,7 @@ func TestBadOpenings(t *testing.T) {
 
 	g = newRig(t, "--server -re.v . d", nil)
 	g.says("20000000 03" + hex.EncodeToString([]byte("foo")))
-	g.ends(exit.Unsupported, "Failed to negotiate a checksum choice.")
+	g.ends(exit.Unsupported, "") // the client says why
 
 	g = newRig(t, "--server -r . d", nil)
 	g.says("1b000000 1901")

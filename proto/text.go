@@ -44,9 +44,6 @@ func (s *session) pass(kind report.Kind, text string) (queued int) {
 		}
 		return s.frame(kind, text)
 	}
-	if kind != report.Log {
-		s.endLine()
-	}
 	s.mon.Line(kind, text)
 	return 0
 }
@@ -165,53 +162,7 @@ func (s *session) unconvertible(what, name string, err error) {
 	s.say(report.TransferError, fmt.Sprintf("[%s] cannot convert %s: %s (%s)", *s.role.Load(), what, name, reason))
 }
 
-// showsList reports whether the user is told how far a flat list has got.
-func (s *session) showsList() bool {
-	return !s.o.Server && !s.o.Quiet && s.o.Info.Flist > 0 && s.o.Dirs && !s.terms.Incremental
-}
-
-// announceList prints the line that opens a transfer.
-func (s *session) announceList() {
-	flat, incremental := "receiving file list", "receiving incremental file list"
-	if s.Sending {
-		flat, incremental = "building file list", "sending incremental file list"
-	}
-	if s.Peer == nil { // a daemon's monitor logs it, ahead of both children
-		s.say(report.Log, flat)
-	}
-	if s.showsList() {
-		s.say(report.Progress, flat+" ... ")
-		s.midLine.Store(true)
-	} else if !s.o.Server && s.o.Info.Flist > 0 && s.terms.Incremental {
-		s.say(report.Client, incremental)
-	}
-}
-
-// countList prints each multiple of a hundred from low up to, but not including, high.
-func (s *session) countList(low, high int64) {
-	for n := (low + 99) / 100 * 100; n < high && s.showsList() && s.o.Info.Flist > 1; n += 100 {
-		s.say(report.Progress, fmt.Sprintf("%s %d files...", s.overwrite, n))
-		s.overwrite = "\r"
-	}
-}
-
-func (s *session) closeList(entries int64) {
-	text := fmt.Sprintf("%d files to consider", entries)
-	switch {
-	case !s.showsList():
-		return
-	case s.o.Info.Flist == 1:
-		text = "done"
-	case entries == 1:
-		text = "1 file to consider"
-	}
-	s.midLine.Store(false)
-	s.say(report.Progress, s.overwrite+text+"\n")
-	s.say(report.Log, text)
-}
-
-func (s *session) endLine() {
-	if s.midLine.Load() && s.midLine.Swap(false) {
-		s.mon.Line(report.Progress, "\n")
-	}
+// listing says how this end comes by its file list.
+func (s *session) listing() report.Listing {
+	return report.Listing{Sending: s.Sending, Incremental: s.terms.Incremental, Logged: s.Peer != nil}
 }

@@ -101,6 +101,10 @@ func batchCases() []*diffCase {
 		run("read-batch-twice", replica, "-a --write-batch=b.batch").byStock().then(nil, "-ai"+read).then(nil, "-a"+read).local(),
 		run("read-batch-dry-run", replica, "-a --write-batch=b.batch").byStock().then(nil, "-ain"+read).local(),
 		run("read-batch-sets-options", replica, "-a --write-batch=b.batch").byStock().then(nil, "-r"+read).local(),
+		run("write-batch-script-cvs", stale, "-aC --write-batch=b.batch -f :C --delete"),
+		run("write-batch-script-cvs-rule", stale, "-a --write-batch=b.batch -f -C"),
+		run("write-batch-script-old", stale, "-a --protocol=28 --write-batch=b.batch --include=a.o --exclude=*.o"),
+		run("read-batch-directory", files("b.batch/"), "-a"+read).exit(11).local(),
 		run("read-batch-missing", none, "-a"+read).exit(11).local(),
 		run("read-and-write-batch", none, "-a --write-batch=c.batch"+read).exit(1).local(),
 	}

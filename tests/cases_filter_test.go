@@ -80,6 +80,15 @@ func filterCases() []*diffCase {
 			w.File("shared/rules", "- *.o\n")
 			w.File("src/lib/.rsync-filter", ". "+w.Path("shared/rules")+"\n")
 		}), "-aiFF"),
+		run("dir-merge-unreadable-dir", perDir.with(func(w *tree) { w.Dir("src/doc").Mode(0) }), "-aiFC").exit(23).user(),
+		run("dir-merge-unreadable-file", perDir.with(func(w *tree) { w.At("src/lib/.rsync-filter").Mode(0) }), "-aiFF").user(),
+		run("dir-merge-unreadable-above", perDir.with(func(w *tree) { w.At("src/.rsync-filter").Mode(0) }), "-aiF S:src/lib/ D:dst/").user(),
+		run("dir-merge-unreadable-at-receiver", perDir.with(func(w *tree) { w.File("dst/.cvsignore", "old.c\n").Mode(0) }), "-aiC --delete").user(),
+		run("dir-merge-link-loop", project.with(symlink("src/.rsync-filter", ".rsync-filter")), "-aiF"),
+		merged("dir-merge-bad-rule", "src/.rsync-filter", "bad rule\n", "-F").exit(12).says("Unknown filter rule").pull(),
+		run("server-reads-own-lists", project.with(file("one", ". two\n")).with(file("two", "- *.o\n")).with(file("three", "core\n")),
+			"-ai --delete -M--filter=._one -M--exclude-from=three"),
+		filtered("debug-filter-rules", "--debug=filter2 --exclude=x -f 'P y' -f '+! z ' S:src/a.c D:dst/").local(),
 		run("cvs-exclude", cvs, "-aiC"),
 		run("cvs-exclude-delete", cvs, "-ai --cvs-exclude --delete"),
 		run("cvs-exclude-env", cvs, "-aiC --include=core").withEnv("CVSIGNORE=*.C a.c"),

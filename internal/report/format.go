@@ -149,11 +149,11 @@ func (r *Reporter) value(x *field, ev *event) (string, bool) {
 	case 'o':
 		return r.operation(ev), true
 	case 'l':
-		return Number(e.Size, x.human), true
+		return style{x.human, r.o.DecimalComma}.number(e.Size), true
 	case 'b':
-		return Number(ev.Bytes, x.human), true
+		return style{x.human, r.o.DecimalComma}.number(ev.Bytes), true
 	case 'c':
-		return Number(ev.SumBytes, x.human), true
+		return style{x.human, r.o.DecimalComma}.number(ev.SumBytes), true
 	case 'C':
 		return r.checksum(ev), true
 	case 'B':

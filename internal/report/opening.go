@@ -6,49 +6,72 @@ import (
 	"gorsync/internal/options"
 )
 
-// A Listing says how a client comes by its file list.
-type Listing struct{ Sending, Incremental bool }
-
-func (l Listing) building() string {
-	if l.Sending {
-		return "building file list"
-	}
-	return "receiving file list"
+// A Listing says how an end comes by its file list.
+type Listing struct {
+	Sending, Incremental bool
+	Logged               bool // the log has its first line already, as a daemon's has
 }
 
-// Opening prints what a client says before its file list.
+// narrated reports whether the user is told how far the list has got.
+func (l Listing) narrated(o *options.Options) bool {
+	return !o.Server && !o.Quiet && o.Info.Flist > 0 && o.Dirs && !l.Incremental
+}
+
+// Opening prints what comes before the file list.
 func Opening(o *options.Options, l Listing, out Sink) {
+	flat, incremental := "receiving file list", "receiving incremental file list"
 	if l.Sending {
-		out.Line(Log, l.building())
+		flat, incremental = "building file list", "sending incremental file list"
+	}
+	if !l.Logged {
+		out.Line(Log, flat)
 	}
 	switch {
-	case o.Info.Flist == 0 || !o.Dirs:
-	case l.Incremental && l.Sending:
-		out.Line(Client, "sending incremental file list")
-	case l.Incremental:
-		out.Line(Client, "receiving incremental file list")
-	case o.Info.Flist > 1:
-		out.Line(Client, l.building()+" ... ")
-	default:
-		out.Line(Progress, l.building()+" ... ")
+	case l.narrated(o) && o.Info.Flist > 1 && l.Sending:
+		out.Line(Client, flat+" ... ")
+	case l.narrated(o):
+		out.Line(Progress, flat+" ... ")
+	case l.Incremental && !o.Server && o.Info.Flist > 0:
+		out.Line(Client, incremental)
 	}
 }
 
-// ListBuilt prints what a client says once a list that is not incremental is whole.
-func ListBuilt(o *options.Options, l Listing, entries int64, out Sink) {
-	if o.Info.Flist == 0 || !o.Dirs || l.Incremental {
+// ListGrew prints each hundred that the count of entries has passed. A sender
+// counts an entry once it has gone, and a receiver as it arrives.
+func ListGrew(o *options.Options, l Listing, before, after int64, out Sink) {
+	if o.Info.Flist < 2 || !l.narrated(o) {
 		return
 	}
-	for n := int64(0); n < entries && o.Info.Flist > 1; n += 100 {
+	if !l.Sending {
+		before, after = before+1, after+1
+	}
+	for n := (before + 99) / 100 * 100; n < after; n += 100 {
+		if n == 100 && !l.Sending {
+			out.Line(Progress, "\n")
+		}
 		out.Line(Progress, fmt.Sprintf(" %d files...\r", n))
 	}
-	switch {
-	case o.Info.Flist == 1:
-		out.Line(Progress, "done\n")
-		out.Line(Log, "done")
-	case entries == 1:
-		out.Line(Info, "1 file to consider")
-	default:
-		out.Line(Info, fmt.Sprintf("%d files to consider", entries))
+}
+
+// ListClosed prints the end of a list that is not incremental.
+func ListClosed(o *options.Options, l Listing, entries int64, out Sink) {
+	end := func(text string) {
+		out.Line(Progress, text+"\n")
+		out.Line(Log, text)
 	}
+	switch {
+	case !l.narrated(o):
+	case o.Info.Flist == 1:
+		end("done")
+	case entries == 1:
+		end("1 file to consider")
+	default:
+		end(fmt.Sprintf("%d files to consider", entries))
+	}
+}
+
+// ListBuilt is ListGrew and ListClosed for a list that is seen only when it is whole.
+func ListBuilt(o *options.Options, l Listing, entries int64, out Sink) {
+	ListGrew(o, l, 0, entries, out)
+	ListClosed(o, l, entries, out)
 }

@@ -54,7 +54,7 @@ func (r *Reporter) Advance(offset int64) {
 	}
 	first := !m.running
 	if first && r.sends() {
-		offset = min(offset, firstChunk)
+		offset = min(m.size, firstChunk)
 	} else if first {
 		offset = 0
 	}
@@ -150,7 +150,7 @@ func (r *Reporter) showProgress(offset, size int64, rate, seconds float64, end s
 		clock = fmt.Sprintf("%4d:%02d:%02d", s/3600, s/60%60, s%60)
 	}
 	r.meter.open = true
-	r.out.Line(Progress, fmt.Sprintf("\r%15s %3d%% %7.2f%cB/s %s%s", Number(offset, r.o.HumanReadable), percent, rate, units[0], clock, end))
+	r.out.Line(Progress, fmt.Sprintf("\r%15s %3d%% %7s%cB/s %s%s", styleOf(r.o).number(offset), percent, styleOf(r.o).fixed(rate, 2), units[0], clock, end))
 }
 
 func (r *Reporter) endProgressLine() {

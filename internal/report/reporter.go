@@ -264,7 +264,7 @@ func (r *Reporter) List(path string, e *entry.Entry) {
 	} else if r.o.Atimes {
 		times += " " + r.timestamp(e.Rare().ATime)
 	}
-	columns := fmt.Sprintf("%s %*s %s", modeString(e.Mode), width, Number(e.Size, r.o.HumanReadable), times)
+	columns := fmt.Sprintf("%s %*s %s", modeString(e.Mode), width, styleOf(r.o).number(e.Size), times)
 	switch {
 	case e.Kind() == entry.Missing:
 		columns = fmt.Sprintf("%-*s", len(columns), "*missing")

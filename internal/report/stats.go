@@ -3,7 +3,6 @@ package report
 import (
 	"fmt"
 	"math"
-	"strconv"
 	"strings"
 	"time"
 
@@ -80,7 +79,7 @@ func Summary(o *options.Options, s Stats, c SummaryContext, out Sink) {
 			out.Line(kind, line)
 		}
 	}
-	h := o.HumanReadable
+	h := styleOf(o)
 	if o.Info.Stats > 1 {
 		paragraph(s.table(h, c.Protocol)...)
 	}
@@ -93,13 +92,13 @@ func Summary(o *options.Options, s Stats, c SummaryContext, out Sink) {
 		note = " (DRY RUN)"
 	}
 	paragraph(
-		"sent "+Number(s.Sent, h)+" bytes  received "+Number(s.Received, h)+" bytes  "+decimal(rate, 2, h)+" bytes/sec",
-		"total size is "+Number(s.TotalSize, h)+"  speedup is "+decimal(float64(s.TotalSize)/max(wire, 1), 2, min(h, 1))+note,
+		"sent "+h.number(s.Sent)+" bytes  received "+h.number(s.Received)+" bytes  "+h.decimal(rate, 2)+" bytes/sec",
+		"total size is "+h.number(s.TotalSize)+"  speedup is "+h.unitless().decimal(float64(s.TotalSize)/max(wire, 1), 2)+note,
 	)
 }
 
-func (s *Stats) table(h, protocol int) []string {
-	count := min(h, 1)
+func (s *Stats) table(h style, protocol int) []string {
+	count := h.unitless()
 	lines := []string{"Number of files: " + byKind(s.Files, count)}
 	if protocol >= 29 {
 		lines = append(lines, "Number of created files: "+byKind(s.Created, count))
@@ -108,70 +107,31 @@ func (s *Stats) table(h, protocol int) []string {
 		lines = append(lines, "Number of deleted files: "+byKind(s.Deleted, count))
 	}
 	lines = append(lines,
-		"Number of regular files transferred: "+Number(s.Transferred, count),
-		"Total file size: "+Number(s.TotalSize, h)+" bytes",
-		"Total transferred file size: "+Number(s.TransferredSize, h)+" bytes",
-		"Literal data: "+Number(s.Literal, h)+" bytes",
-		"Matched data: "+Number(s.Matched, h)+" bytes",
-		"File list size: "+Number(s.ListSize, h))
+		"Number of regular files transferred: "+count.number(s.Transferred),
+		"Total file size: "+h.number(s.TotalSize)+" bytes",
+		"Total transferred file size: "+h.number(s.TransferredSize)+" bytes",
+		"Literal data: "+h.number(s.Literal)+" bytes",
+		"Matched data: "+h.number(s.Matched)+" bytes",
+		"File list size: "+h.number(s.ListSize))
 	if s.ListBuildMillis != 0 {
 		lines = append(lines,
-			"File list generation time: "+decimal(float64(s.ListBuildMillis)/1000, 3, count)+" seconds",
-			"File list transfer time: "+decimal(float64(s.ListSendMillis)/1000, 3, count)+" seconds")
+			"File list generation time: "+count.decimal(float64(s.ListBuildMillis)/1000, 3)+" seconds",
+			"File list transfer time: "+count.decimal(float64(s.ListSendMillis)/1000, 3)+" seconds")
 	}
-	return append(lines, "Total bytes sent: "+Number(s.Sent, h), "Total bytes received: "+Number(s.Received, h))
+	return append(lines, "Total bytes sent: "+h.number(s.Sent), "Total bytes received: "+h.number(s.Received))
 }
 
-func byKind(counts [5]int64, level int) string {
+func byKind(counts [5]int64, h style) string {
 	var total int64
 	var parts []string
 	for i, name := range [...]string{"reg", "dir", "link", "dev", "special"} {
 		if counts[i] != 0 {
 			total += counts[i]
-			parts = append(parts, name+": "+Number(counts[i], level))
+			parts = append(parts, name+": "+h.number(counts[i]))
 		}
 	}
 	if len(parts) == 0 {
 		return "0"
 	}
-	return Number(total, level) + " (" + strings.Join(parts, ", ") + ")"
-}
-
-// Number words n at a level of --human-readable: 0 is digits, 1 adds
-// separators, 2 uses units of 1000, and 3 or more units of 1024.
-func Number(n int64, humanLevel int) string {
-	if text, ok := withUnit(float64(n), humanLevel); ok {
-		return text
-	}
-	return separate(strconv.FormatInt(n, 10), humanLevel)
-}
-
-func decimal(x float64, places, level int) string {
-	if text, ok := withUnit(math.Trunc(x), level); ok {
-		return text
-	}
-	whole, fraction, _ := strings.Cut(strconv.FormatFloat(x, 'f', places, 64), ".")
-	return separate(whole, level) + "." + fraction
-}
-
-func withUnit(x float64, level int) (string, bool) {
-	step := 1000.0
-	if level > 2 {
-		step = 1024
-	}
-	if level < 2 || math.Abs(x) < step {
-		return "", false
-	}
-	units := "KMGTPE"
-	for x /= step; math.Abs(x) >= step && len(units) > 1; x /= step {
-		units = units[1:]
-	}
-	return strconv.FormatFloat(x, 'f', 2, 64) + units[:1], true
-}
-
-func separate(digits string, level int) string {
-	for i := len(digits) - 3; level > 0 && i > 0 && digits[i-1] != '-'; i -= 3 {
-		digits = digits[:i] + "," + digits[i:]
-	}
-	return digits
+	return h.number(total) + " (" + strings.Join(parts, ", ") + ")"
 }

@@ -4,17 +4,18 @@ package output
 
 import (
 	"bufio"
-	"cmp"
 	"fmt"
 	"io"
 	"os"
 	"strings"
 	"sync"
 	"time"
+	"unicode/utf8"
 
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
+	"gorsync/priv/internal/locale"
 )
 
 // A Logger takes the lines of a log, not yet escaped.
@@ -36,17 +37,18 @@ type Output struct {
 	stderr   io.Writer     // nil if that is the connection too
 	log      Logger
 	o        *options.Options
-	utf8     bool
+	charset  *string // of the locale, once a line has needed it
 	buf      []byte
 	midLine  bool // a progress line waits for its newline
 	cutLine  bool // it got one from here
+	redrawn  bool // it is of the kind that starts with a carriage return
 	eachLine bool
 	watch    watch
 }
 
 // New returns the Output of a client, or of a server over a remote shell.
 func New(o *options.Options) *Output {
-	out := &Output{Broken: make(chan struct{}), o: o, utf8: utf8Locale(), eachLine: o.Outbuf == 'N' || o.Outbuf == 'L'}
+	out := &Output{Broken: make(chan struct{}), o: o, eachLine: o.Outbuf == 'N' || o.Outbuf == 'L'}
 	out.hurry = make(chan struct{})
 	out.stderr = &patientWriter{to: os.Stderr, hurry: out.hurry}
 	if !o.Server {
@@ -60,14 +62,20 @@ func LogOnly(o *options.Options, log Logger) *Output {
 	return &Output{Broken: make(chan struct{}), o: o, log: log}
 }
 
-// Charset returns the character set that the locale names, or nothing if it names none.
-func Charset() string {
-	_, charset, _ := strings.Cut(cmp.Or(os.Getenv("LC_ALL"), os.Getenv("LC_CTYPE"), os.Getenv("LANG")), ".")
-	charset, _, _ = strings.Cut(charset, "@")
-	return charset
+// escape appends text in a form that is safe for the locale's terminal.
+func (out *Output) escape(b []byte, text string) []byte {
+	charset := ""
+	if !out.o.EightBit && strings.ContainsFunc(text, func(r rune) bool { return r >= utf8.RuneSelf }) {
+		if out.charset == nil {
+			out.charset = new(locale.Normal(locale.Charset()))
+		}
+		charset = *out.charset
+	}
+	if strings.HasPrefix(charset, "iso8859") {
+		return report.EscapeLog(b, text) // which keeps the same bytes
+	}
+	return report.Escape(b, text, out.o.EightBit, charset == "utf8")
 }
-
-func utf8Locale() bool { return strings.EqualFold(strings.ReplaceAll(Charset(), "-", ""), "utf8") }
 
 // SetLog makes log the log from now on.
 func (out *Output) SetLog(log Logger) {
@@ -97,8 +105,8 @@ func (out *Output) Line(kind report.Kind, text string) {
 	} else if kind == report.Progress {
 		b = out.progress(b, text)
 	} else {
-		out.endProgress()
-		b = append(report.Escape(b, text, out.o.EightBit, out.utf8), '\n')
+		b = out.endProgress(b)
+		b = append(out.escape(b, text), '\n')
 	}
 	out.buf = b
 	if info && out.stdout != nil && out.o.Stderr != options.StderrAll {
@@ -120,17 +128,22 @@ func (out *Output) progress(b []byte, text string) []byte {
 	if b = b[:len(b)-1]; ended {
 		b = append(b, '\n')
 	}
-	out.midLine, out.cutLine = !ended && !strings.HasSuffix(text, "\r"), false
+	out.midLine, out.cutLine, out.redrawn = !ended && !strings.HasSuffix(text, "\r"), false, strings.HasPrefix(text, "\r")
 	return b
 }
 
-func (out *Output) endProgress() {
-	if out.midLine && out.stdout != nil && out.o.Stderr != options.StderrAll {
+// endProgress ends an open line before the one that b will hold. As in rsync, the line about
+// the file list is ended on the stream of the new one, so that standard output alone stays whole.
+func (out *Output) endProgress(b []byte) []byte {
+	if out.midLine && !out.redrawn {
+		b = append(b, '\n')
+	} else if out.midLine && out.stdout != nil && out.o.Stderr != options.StderrAll {
 		_ = out.stdout.WriteByte('\n') // flush reports it
 	} else if out.midLine && out.stderr != nil {
 		_, _ = io.WriteString(out.stderr, "\n")
 	}
 	out.midLine, out.cutLine = false, out.cutLine || out.midLine
+	return b
 }
 
 // Pause flushes standard output, unless --outbuf asks for whole blocks.
@@ -184,24 +197,4 @@ type FileLog struct {
 func (l FileLog) Log(_ report.Kind, text string) {
 	line := fmt.Appendf(nil, "%s [%d] ", time.Now().Format("2006/01/02 15:04:05"), l.PID)
 	_, _ = l.File.Write(append(report.EscapeLog(line, text), '\n')) // as in rsync, a full log does not stop a transfer
-}
-
-// Zone returns the local time zone's data, for children, which cannot read it themselves.
-func Zone() []byte {
-	name, set := os.LookupEnv("TZ")
-	if !set {
-		name = "/etc/localtime"
-	}
-	name = strings.TrimPrefix(name, ":")
-	if !strings.HasPrefix(name, "/") {
-		name = "/usr/share/zoneinfo/" + name
-	}
-	if data, err := os.ReadFile(name); err == nil && strings.HasPrefix(string(data), "TZif") {
-		return data
-	}
-	// Any other value is a POSIX rule such as EST5EDT, which is what a zone file ends with.
-	const header = "TZif2" + "\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00" +
-		"\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x00\x04" +
-		"\x00\x00\x00\x00\x00\x00UTC\x00"
-	return []byte(header + header + "\n" + os.Getenv("TZ") + "\n")
 }

@@ -9,6 +9,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
+	"gorsync/priv/internal/locale"
 )
 
 // progressGap is the least time between two progress events of --json, but for the last.
@@ -36,9 +37,9 @@ func (out *Output) Watch() *Output {
 	o := out.o
 	out.watch = watch{json: o.JSON, began: time.Now(), pace: newPace(time.Now())}
 	if o.ProgressBar && !o.Quiet {
-		b := newBar(os.Stderr, out.utf8)
-		out.watch.bar, out.stderr = b, &patientWriter{to: b.share(os.Stderr), hurry: out.hurry}
-		out.stdout = bufio.NewWriterSize(&patientWriter{to: b.share(os.Stdout), hurry: out.hurry}, out.stdout.Size())
+		b := newBar(os.Stderr, out.stderr, locale.Normal(locale.NamedCharset()) == "utf8")
+		out.watch.bar, out.stderr = b, b.share(os.Stderr, out.stderr)
+		out.stdout = bufio.NewWriterSize(b.share(os.Stdout, &patientWriter{to: os.Stdout, hurry: out.hurry}), out.stdout.Size())
 	}
 	return out
 }

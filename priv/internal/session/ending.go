@@ -102,6 +102,9 @@ func (s *Session) Report(end *Ending, elapsed time.Duration) {
 			}
 		}
 	}
+	if end.Failure != exit.OK && s.Options.LogFile != "" && !s.Options.Server && s.Options.Info.Stats == 0 {
+		report.Summary(s.Options, end.Stats, report.SummaryContext{}, s.Out) // which is one line for the log
+	}
 	if end.Failure == exit.OK && end.Agreed != nil {
 		if s.Direct && s.Options.Debug.Deltasum > 0 {
 			s.Out.Line(report.Info, end.Stats.MatchTotals())

@@ -9,6 +9,7 @@ import (
 
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
+	"gorsync/internal/filter"
 	"gorsync/internal/ipc"
 	"gorsync/internal/report"
 	"gorsync/priv/internal/child"
@@ -183,7 +184,7 @@ func (s *Session) handle(from *member, message any) error {
 		}
 	case *control.Ops:
 		if early && s.Options.Server && len(m.Ops) == 1 && m.Ops[0].Kind == control.OpReadRules {
-			return from.tell(s.homeIgnore(m.Ops[0].Text))
+			return from.tell(s.serverRules(m.Ops[0].Text))
 		}
 	default:
 		if early && s.Dialogue != nil {
@@ -197,13 +198,20 @@ func (s *Session) handle(from *member, message any) error {
 	return violation("%s sent %T out of turn", from.Name, message)
 }
 
-func (s *Session) homeIgnore(name string) *control.Outcomes {
-	data, err := s.HomeIgnore(name)
-	out := control.Outcome{Value: data, FD: -1}
-	if denied, ok := errors.AsType[*control.DeniedError](err); ok {
+// serverRules reads a file for a server's filter list: one that the operator's options name, or ~/.cvsignore.
+func (s *Session) serverRules(name string) *control.Outcomes {
+	if s.ruleFiles == nil && !s.Policy.Restricted && !s.Daemon {
+		s.ruleFiles = filter.FilesOf(s.Options, s.Space.ReadFile)
+	}
+	file, named := s.ruleFiles[name]
+	if !named {
+		file.Data, file.Err = s.HomeIgnore(name)
+	}
+	out := control.Outcome{Value: file.Data, FD: -1}
+	if denied, ok := errors.AsType[*control.DeniedError](file.Err); ok {
 		out.Errno, out.Denial = denied.Errno, denied.Rule
-	} else if err != nil {
-		out.Errno = unix.ENOENT // as in rsync, one that cannot be read counts as none
+	} else if file.Err != nil && !errors.As(file.Err, &out.Errno) {
+		out.Errno = unix.EIO
 	}
 	return &control.Outcomes{Outcomes: []control.Outcome{out}}
 }

@@ -11,7 +11,7 @@ import (
 	"gorsync/internal/options"
 	"gorsync/internal/report"
 	"gorsync/internal/stream"
-	"gorsync/priv/internal/output"
+	"gorsync/priv/internal/locale"
 )
 
 // A Half is the pull or the push of a remote-to-remote transfer. Its Session
@@ -76,7 +76,7 @@ func (j *joint) startHalf(h *Half) error {
 	spec := j.Layers.Protocol()
 	setup.Setting, setup.Relayed = h.setting(spec, ends, h.Sending), true
 	setup.In, setup.Out, setup.Batch = spec.Pass(conn.In), spec.Pass(conn.Out), -1
-	setup.Charset, setup.Rules, setup.Names = output.Charset(), h.Rules, h.List
+	setup.Charset, setup.Rules, setup.Names = locale.NamedCharset(), h.Rules, h.List
 	h.ends, h.member = &other, &member{role: protoRole, joint: j}
 	return j.start(spec, &setup, h.member)
 }

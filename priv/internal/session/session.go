@@ -10,11 +10,13 @@ import (
 	"gorsync/internal/checksum"
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
+	"gorsync/internal/filter"
 	"gorsync/internal/options"
 	"gorsync/internal/stream"
 	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/grant"
 	"gorsync/priv/internal/ident"
+	"gorsync/priv/internal/locale"
 	"gorsync/priv/internal/output"
 )
 
@@ -40,14 +42,15 @@ type Session struct {
 	// Arguments. It may change the Session. An error is passed on to the peer.
 	Dialogue func(request any) (answer any, err error)
 
-	thread  *ident.Thread
-	agreed  *control.Session
-	early   error          // how starting the source ahead of the handshake went, if that was tried
-	spare   *stream.Ends   // for the child that has not started
-	standby *child.Standby // for the destination
-	members []*member
-	events  chan event
-	end     Ending
+	ruleFiles map[string]filter.File // that a server's own options name
+	thread    *ident.Thread
+	agreed    *control.Session
+	early     error          // how starting the source ahead of the handshake went, if that was tried
+	spare     *stream.Ends   // for the child that has not started
+	standby   *child.Standby // for the destination
+	members   []*member
+	events    chan event
+	end       Ending
 }
 
 // AsUser runs f with the rights on files of the Job's user.
@@ -64,7 +67,7 @@ func (s *Session) AsUser(f func() error) (err error) {
 func (s *Session) setting(spec *child.Spec, ends stream.Ends, sending bool) control.Setting {
 	return control.Setting{
 		Options: *s.Options, Stream: spec.PassStream(ends), Sending: sending, Local: s.Local,
-		PID: os.Getpid(), Zone: output.Zone(), Peer: s.Peer, Prefixes: s.prefixes(),
+		PID: os.Getpid(), Zone: locale.Zone(), Peer: s.Peer, Prefixes: s.prefixes(),
 	}
 }
 
@@ -86,7 +89,7 @@ func (s *Session) RunWire(conn Conn, setup control.ProtoSetup) *Ending {
 		defer ends.Close()
 		spec := s.Layers.Protocol()
 		setup.Setting = s.setting(spec, ends, s.Sending)
-		setup.Charset = output.Charset()
+		setup.Charset = locale.NamedCharset()
 		setup.In, setup.Out, setup.Batch = spec.Pass(conn.In), spec.Pass(conn.Out), spec.Pass(conn.Batch)
 		if setup.Rules = s.Rules; !s.Sending {
 			setup.Names = s.List
