@@ -138,6 +138,8 @@ func lies(setup *control.FSSetup) map[string]lie {
 		"a name that climbs":         {proto: say(ready, only("..", unix.S_IFDIR)), cause: "top-level name"},
 		"a name with a slash":        {proto: say(ready, only("tree/out", unix.S_IFDIR)), cause: "top-level name"},
 		"a wrong count":              {proto: say(ready, &control.Top{Count: 1}), cause: "top-level names"},
+		"one entry that is two":      {proto: say(ready, &control.Top{Count: 2, Entries: slices.Repeat(top.Entries, 2), Only: true}), cause: "list of one entry"},
+		"one entry that is many":     {proto: say(ready, &control.Top{Count: control.MaxTop + 1, Only: true}), cause: "list of one entry"},
 		"a name not requested":       {proto: say(ready, only("sibling", unix.S_IFREG)), cause: "unrequested"},
 		"the whole directory":        {proto: say(ready, &control.Top{Dot: true}), cause: "unrequested"},
 		"too many names to check":    {proto: say(ready, &control.Top{Count: control.MaxTop + 1}), cause: "unrequested"},

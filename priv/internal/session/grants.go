@@ -121,6 +121,10 @@ func (s *Session) checkTop(top *control.Top) error {
 	if top.Count < 0 || top.Count <= control.MaxTop && len(top.Entries) != top.Count || len(top.Entries) > control.MaxTop {
 		return violation("%d of %d top-level names", len(top.Entries), top.Count)
 	}
+	// A lone entry may take the destination's name, so the grant then lies in the directory above.
+	if top.Only && (top.Count > 1 || top.Count == 1 && top.Dot) {
+		return violation("a list of one entry with %d top-level names", top.Count)
+	}
 	var requested *filter.Requested
 	var withheld *filter.Scope
 	if o := s.Options; s.CheckNames {
