@@ -238,7 +238,8 @@ func (h *host) readArguments(request *control.ModuleArguments) error {
 		paths, err = h.readSecluded(given)
 	}
 	request.Words, request.Request = append(slices.Clip(h.opts), "."), greeting.Request(paths)
-	if control.TooManyOptions(h.opts) {
+	if control.TooManyOptions(request.Words) {
+		request.Words = request.Words[:min(len(request.Words), control.MaxDaemonWords)]
 		return fmt.Errorf("there are over %d options", control.MaxDaemonWords)
 	}
 	settings, strays, splitErr := options.Split(h.opts)
