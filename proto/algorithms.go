@@ -70,9 +70,8 @@ func (c *choice) agree(server bool) error {
 		c.agreed = clients[i]
 		return nil
 	}
-	return &linesError{exit.Unsupported, []string{
-		"Failed to negotiate a " + c.kind + " choice.", "Server list: " + spell(servers), "Client list: " + spell(clients),
-	}}
+	return exit.Several(exit.Unsupported,
+		"Failed to negotiate a "+c.kind+" choice.", "Server list: "+spell(servers), "Client list: "+spell(clients))
 }
 
 func spell(names []string) string {

@@ -63,9 +63,6 @@ func (d *dialogue) result(err error) *control.Result {
 	if stop, ok := errors.AsType[stopError](err); ok {
 		return &control.Result{Code: stop.Code, Bystander: true}
 	}
-	if e, ok := errors.AsType[*linesError](err); ok {
-		return &control.Result{Code: e.code, Lines: e.lines}
-	}
 	switch {
 	case err == nil:
 		return nil

@@ -148,9 +148,8 @@ func (g *guest) respond(challenge string) error {
 	g.challenged = true
 	digest, ok := auth.Choose(g.theirs.Digests, g.greeted)
 	if !ok {
-		return &linesError{exit.Unsupported, []string{
-			"Failed to negotiate a daemon auth checksum choice.", "Server list: " + spell(g.theirs.Digests), "Client list: " + auth.Names,
-		}}
+		return exit.Several(exit.Unsupported,
+			"Failed to negotiate a daemon auth checksum choice.", "Server list: "+spell(g.theirs.Digests), "Client list: "+auth.Names)
 	}
 	if g.o.Debug.Nstr > 0 {
 		g.say(report.Info, fmt.Sprintf("Client negotiated daemon auth checksum: %s", digest))

@@ -27,14 +27,6 @@ type peerExit exit.Code
 
 func (e peerExit) Error() string { return fmt.Sprintf("the peer failed with code %d", int(e)) }
 
-// A linesError is a failure that takes several lines to tell.
-type linesError struct {
-	code  exit.Code
-	lines []string
-}
-
-func (e *linesError) Error() string { return e.lines[0] }
-
 // await waits for the session to end, tells the peer if it failed, and returns the result.
 func (s *session) await() (result *control.Result) {
 	defer func() { s.addCounts(result) }()
@@ -81,9 +73,6 @@ func (s *session) failure(err error) *control.Result {
 		return &control.Result{Code: exit.Code(code), PeerFailed: true}
 	}
 	result := control.Failure(*s.program.Load(), s.explain(err))
-	if e, ok := errors.AsType[*linesError](err); ok {
-		result = &control.Result{Code: e.code, Lines: e.lines}
-	}
 	result.Told = s.farewell(result.Code, result.Lines)
 	return result
 }
@@ -113,10 +102,8 @@ func (s *session) farewell(code exit.Code, lines []string) (told bool) {
 		return false
 	}
 	if s.terms.FramedErrors {
-		for _, text := range lines {
-			for line := range strings.SplitSeq(text, "\n") {
-				s.frame(report.Error, line)
-			}
+		for _, line := range lines {
+			s.frame(report.Error, line)
 		}
 		if refusal := s.Command != nil && len(lines) == 1 && strings.Contains(lines[0], ": refused: "); !refusal {
 			s.frame(report.Error, code.Line(*s.program.Load(), *s.role.Load()))

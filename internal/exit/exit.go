@@ -4,6 +4,7 @@ package exit
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"syscall"
 )
@@ -89,12 +90,14 @@ func (c Code) Line(program, role string) string {
 }
 
 // An Error ends the run. Its text is printed after the program's name and a
-// colon, unless Bare is set; an empty text prints nothing.
+// colon, unless Bare is set; an empty text prints nothing. The text is one line:
+// a newline in it may be a peer's, and is escaped like any control character.
 type Error struct {
 	Code Code
 	Err  error
 	Hint string // how to fix it, printed on a line of its own
 	Bare bool   // rsync prints this text without its name in front
+	more []string
 }
 
 func (e *Error) Error() string {
@@ -116,6 +119,11 @@ func Baref(code Code, format string, args ...any) *Error {
 	return &Error{Code: code, Err: fmt.Errorf(format, args...), Bare: true}
 }
 
+// Several returns an Error of one line or more, which are printed as they are.
+func Several(code Code, lines ...string) *Error {
+	return &Error{Code: code, Err: errors.New(lines[0]), Bare: true, more: lines[1:]}
+}
+
 // WithHint sets the hint and returns e.
 func (e *Error) WithHint(format string, args ...any) *Error {
 	e.Hint = fmt.Sprintf(format, args...)
@@ -133,17 +141,25 @@ func CodeOf(err error, fallback Code) Code {
 	return fallback
 }
 
-// Lines returns what to print for err: its text, then its hint.
-func Lines(program string, err error) []string {
+// Lines returns what to print for err, or for each error that it joins: its text, then its hint.
+func Lines(program string, err error) (lines []string) {
+	if joined, ok := err.(interface{ Unwrap() []error }); ok && err.Error() == errors.Join(joined.Unwrap()...).Error() {
+		for _, part := range joined.Unwrap() {
+			lines = append(lines, Lines(program, part)...)
+		}
+		return slices.Compact(lines)
+	}
 	e, coded := errors.AsType[*Error](err)
-	var lines []string
 	if text := err.Error(); text != "" {
 		if !coded || !e.Bare {
 			text = program + ": " + text
 		}
 		lines = append(lines, text)
 	}
-	if coded && e.Hint != "" {
+	if !coded {
+		return lines
+	}
+	if lines = append(lines, e.more...); e.Hint != "" {
 		lines = append(lines, program+": hint: "+e.Hint)
 	}
 	return lines

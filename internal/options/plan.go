@@ -136,7 +136,7 @@ func (o *Options) Plan() (Plan, error) {
 		return Plan{}, bareUsagef("%s", strings.TrimSuffix(Help(o.Program), "\n"))
 	}
 	if len(o.Args) == 0 {
-		return Plan{}, bareUsagef("%s", strings.TrimSuffix(usage(o.Program), "\n")).WithHint("--help lists the options")
+		return Plan{}, exit.Several(exit.Usage, strings.Split(strings.TrimSuffix(usage(o.Program), "\n"), "\n")...).WithHint("--help lists the options")
 	}
 	p := Plan{Listing: o.ListOnly}
 	sources := o.Args
@@ -189,7 +189,7 @@ func (p *Plan) addSource(word string) error {
 	case first.Kind == LocalEndpoint && e.Kind != LocalEndpoint:
 		return bareUsagef("Unexpected remote arg: %s", word)
 	case first.Kind != LocalEndpoint && e.Kind == LocalEndpoint:
-		return bareUsagef("Unexpected local arg: %s\nIf arg is a remote file/dir, prefix it with a colon (:).", word)
+		return exit.Several(exit.Usage, "Unexpected local arg: "+word, "If arg is a remote file/dir, prefix it with a colon (:).")
 	case !e.sameHost(first):
 		return bareUsagef("All source args must come from the same machine.")
 	case e.Kind != first.Kind:

@@ -62,7 +62,7 @@ func (l *listener) open(config *daemonconf.Config, given []int) error {
 		if errors.Is(err, unix.EAFNOSUPPORT) && len(l.sockets) > 0 {
 			continue // a kernel without IPv6
 		} else if err != nil {
-			failures = append(failures, fmt.Errorf("bind() failed: %s (address %s)", exit.Reason(err), addr))
+			failures = append(failures, exit.Baref(exit.SocketIO, "bind() failed: %s (address %s)", exit.Reason(err), addr))
 			continue
 		}
 		if l.sockets = append(l.sockets, fd); l.o.Verbose > 0 {
@@ -70,7 +70,7 @@ func (l *listener) open(config *daemonconf.Config, given []int) error {
 		}
 	}
 	if len(l.sockets) == 0 {
-		return exit.Baref(exit.SocketIO, "%w\nunable to bind any inbound sockets on port %d", errors.Join(failures...), port)
+		return errors.Join(append(failures, exit.Baref(exit.SocketIO, "unable to bind any inbound sockets on port %d", port))...)
 	}
 	l.log.errors(failures)
 	return nil

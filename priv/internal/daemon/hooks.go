@@ -18,7 +18,6 @@ import (
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
 	"gorsync/priv/internal/daemonconf"
-	"gorsync/priv/internal/session"
 )
 
 // hooks is the monitor's side of the process that runs a module's commands.
@@ -134,7 +133,7 @@ func (c *connection) transferHooks(m *control.ModuleArguments, paths []string) (
 	if output := strings.TrimRight(strings.ReplaceAll(result.Output, "\r", ""), "\n"); output != "" {
 		text += ":\n" + output
 	}
-	return &session.Failure{Code: exit.Unsupported, Lines: strings.Split(text, "\n")}
+	return exit.Several(exit.Unsupported, strings.Split(text, "\n")...)
 }
 
 // checkWords keeps a protocol child from showing a hook other options than those that will apply.

@@ -178,10 +178,8 @@ func (out *Output) Errorf(format string, args ...any) {
 // Fail prints err and the last line of a failed run, and returns the exit code.
 func (out *Output) Fail(err error, role string) exit.Code {
 	code := exit.CodeOf(err, exit.FileIO)
-	for _, text := range exit.Lines(out.o.Program, err) {
-		for line := range strings.SplitSeq(text, "\n") {
-			out.Line(report.Error, line)
-		}
+	for _, line := range exit.Lines(out.o.Program, err) {
+		out.Line(report.Error, line)
 	}
 	out.Line(report.Error, code.Line(out.o.Program, role))
 	return code

@@ -114,7 +114,7 @@ func Run(out report.Sink, without options.Layers) (err error) {
 	escapes := c.print(out, all[0], all[1:])
 	switch {
 	case len(missing) > 0:
-		return exit.Errorf(exit.Unsupported, "the sandbox is not whole, and %d attempts escaped: %w", escapes, errors.Join(missing...))
+		return errors.Join(append(missing, exit.Errorf(exit.Unsupported, "the sandbox is not whole, and %d attempts escaped", escapes))...)
 	case without != options.Layers{}:
 		return exit.Errorf(exit.Unsupported, "a layer of the sandbox is turned off, and %d attempts escaped", escapes)
 	case escapes > 0:
@@ -281,8 +281,11 @@ func run(spec *child.Spec, e *errand, bare bool) (got []outcome, err error) {
 		return nil, exit.Errorf(exit.Unsupported, "it gave no answer in %v", patience)
 	case errors.Is(err, child.ErrFilter) && len(got) < len(e.Attempts):
 		return append(got, stopped), nil
-	case err != nil || len(said) > 0 || len(got) == 0 && len(e.Attempts) > 0:
-		return nil, exit.Errorf(exit.Unsupported, "%w", errors.Join(err, errors.New("it gave no answer: "+strings.Join(said, "\n"))))
+	case err != nil:
+		said = append(said, err.Error())
+		fallthrough
+	case len(said) > 0 || len(got) == 0 && len(e.Attempts) > 0:
+		return nil, exit.Errorf(exit.Unsupported, "it gave no answer: %s", strings.Join(said, "; "))
 	}
 	return got, nil
 }

@@ -2,7 +2,6 @@ package session
 
 import (
 	"errors"
-	"strings"
 	"time"
 
 	"gorsync/internal/control"
@@ -60,14 +59,6 @@ func (e *Ending) Code() exit.Code {
 // ErrDone is what a Dialogue returns to end the session without a transfer and without a failure.
 var ErrDone = errors.New("nothing is left to do")
 
-// A Failure is an error of several lines. In any other error a newline is only text, and is escaped.
-type Failure struct {
-	Code  exit.Code
-	Lines []string
-}
-
-func (f *Failure) Error() string { return strings.Join(f.Lines, "\n") }
-
 // Role returns the word for this end on the last line of a failed run.
 func (s *Session) Role() string {
 	if s.Sending {
@@ -93,13 +84,11 @@ func (s *Session) ReportServer(end *Ending, elapsed time.Duration) {
 // Report prints why the run failed, or else its totals.
 func (s *Session) Report(end *Ending, elapsed time.Duration) {
 	framed := s.Options.Server && end.Told
-	for _, text := range end.Lines {
-		for line := range strings.SplitSeq(text, "\n") {
-			if framed {
-				s.Out.Line(report.Log, line)
-			} else {
-				s.Out.Line(report.Error, line)
-			}
+	for _, line := range end.Lines {
+		if framed {
+			s.Out.Line(report.Log, line)
+		} else {
+			s.Out.Line(report.Error, line)
 		}
 	}
 	if end.Failure != exit.OK && s.Options.LogFile != "" && !s.Options.Server && s.Options.Info.Stats == 0 {

@@ -90,9 +90,7 @@ func (s *Session) take(e event) {
 
 // fail ends the run for a reason of the monitor's own, unless err is nil.
 func (s *Session) fail(err error) {
-	switch long, isLong := errors.AsType[*Failure](err); {
-	case isLong:
-		s.failWith(long.Code, long.Lines, true)
+	switch {
 	case errors.Is(err, ErrDone):
 		s.failWith(exit.OK, nil, true)
 	case err != nil:
