@@ -6,16 +6,11 @@ import (
 	"crypto/md5"
 	"encoding/binary"
 	"io"
-	"os"
 	"runtime"
 	"slices"
 	"strings"
-	"testing"
-	"time"
 
 	"golang.org/x/sys/unix"
-
-	"gorsync/tests/internal/harness"
 )
 
 // A rogue is a peer that speaks just enough of protocol 30 to lie in it. Its
@@ -24,7 +19,8 @@ type rogue struct {
 	root   string // of the test's tree
 	server bool
 	in     *bufio.Reader
-	out    *os.File
+	out    io.Writer
+	hangUp func()
 	heard  bytes.Buffer // all that gorsync has sent
 
 	framed   bool
@@ -32,73 +28,38 @@ type rogue struct {
 	previous int32
 }
 
-// A rogueRun is one meeting of gorsync with a rogue.
-type rogueRun struct {
-	rogueSends, rogueServes bool
-	incremental             bool
-	options                 string // for gorsync, in either role
-	request                 string // what a pulling gorsync asks for
-	fileBlocks              int    // a limit on the size of files, if not 0
-}
+// A rogueWire opens a rogue's connection. HangUp ends only what the rogue sends.
+type rogueWire func() (in io.ReadCloser, out io.Writer, hangUp func(), err error)
 
-// rogueMemory caps each process's data, in KiB.
-const rogueMemory = 400 << 10
-
-// meet runs gorsync on src/ or dst/ against script. The rogue never hangs up
-// unless the script says so: gorsync must find the fault by itself.
-func (c rogueRun) meet(t *testing.T, w *tree, script func(*rogue)) (harness.Result, *rogue) {
-	t.Helper()
-	harness.NeedGorsync(t)
-	w.Special("wire/in", unix.S_IFIFO, 0, 0)
-	w.Special("wire/out", unix.S_IFIFO, 0, 0)
-	w.File("wire/shell", "cat wire/in &\nexec cat >wire/out\n")
-	args, letters := append([]string{harness.Tested().Path}, strings.Fields("-rlt "+c.options)...), "-e."
-	if c.incremental {
-		letters += "i"
-	}
-	switch {
-	case c.rogueServes && c.rogueSends:
-		args = append(args, "-e", "sh wire/shell", "host:"+c.request, "dst/")
-	case c.rogueServes:
-		args = append(args, "-e", "sh wire/shell", "src/", "host:x")
-	case c.rogueSends:
-		args = append(slices.Insert(args, 1, "--server"), letters, ".", "dst/")
-	default:
-		args = append(slices.Insert(args, 1, "--server", "--sender"), letters, ".", "src/")
-	}
-	if !c.rogueServes {
-		args = append([]string{"sh", "-c", `exec "$@" <wire/in >wire/out`, "sh"}, args...)
-	}
-	if c.fileBlocks > 0 {
-		args = harness.Limited("f", c.fileBlocks, args)
-	}
-	p, ended := &rogue{root: w.Root, server: c.rogueServes, previous: -1}, make(chan struct{})
+// play runs script on the wire, and then listens until gorsync closes. The channel tells of its end.
+func (p *rogue) play(wire rogueWire, script func(*rogue)) <-chan struct{} {
+	ended := make(chan struct{})
 	go func() {
 		defer close(ended)
-		out, errOut := os.OpenFile(w.Path("wire/in"), os.O_WRONLY, 0)
-		in, errIn := os.Open(w.Path("wire/out"))
-		if errOut != nil || errIn != nil {
+		in, out, hangUp, err := wire()
+		if err != nil {
 			return // gorsync then times out
 		}
 		defer in.Close()
-		defer out.Close()
-		p.in, p.out = bufio.NewReader(io.TeeReader(in, &p.heard)), out
-		p.greet(c)
+		defer hangUp()
+		p.in, p.out, p.hangUp, p.previous = bufio.NewReader(io.TeeReader(in, &p.heard)), out, hangUp, -1
 		script(p)
 		_, _ = io.Copy(io.Discard, p.in)
 	}()
-	r := w.Run(harness.Cmd{Args: harness.Limited("d", rogueMemory, args)})
-	select {
-	case <-ended:
-	case <-time.After(30 * time.Second):
-		t.Fatalf("gorsync never met the peer:\n%v", r)
-	}
-	return r, p
+	return ended
 }
 
+// greet goes through the start-up that c calls for, up to the first frame of the transfer.
 func (p *rogue) greet(c rogueRun) {
-	p.send(le32(30))
-	p.int32()
+	switch {
+	case !c.daemon:
+		p.send(le32(30))
+		p.int32()
+	case p.server:
+		p.admit()
+	default:
+		p.enter("m", append(c.serverWords(), "m/")...)
+	}
 	if p.server && c.incremental {
 		p.send([]byte{1}, le32(1))
 	} else if p.server {
@@ -112,18 +73,54 @@ func (p *rogue) greet(c rogueRun) {
 	}
 }
 
-func (p *rogue) hangUp() { p.out.Close() }
+const rogueGreeting = "@RSYNCD: 30.0\n"
 
-func (p *rogue) send(parts ...[]byte) {
-	if data := slices.Concat(parts...); p.framed {
-		p.frame(0, data)
-	} else {
-		_, _ = p.out.Write(data) // gorsync may have gone
+// admit lets gorsync into any module, with any arguments.
+func (p *rogue) admit() {
+	p.say(rogueGreeting, "@RSYNCD: OK\n")
+	p.until("\x00\x00")
+}
+
+// enter asks for a module, and once it is let in sends the arguments.
+func (p *rogue) enter(module string, words ...string) {
+	p.say(rogueGreeting, module, "\n")
+	p.until("@RSYNCD: OK\n")
+	p.say(strings.Join(words, "\x00"), "\x00\x00")
+}
+
+func (p *rogue) say(texts ...string) { p.send([]byte(strings.Join(texts, ""))) }
+
+// until reads up to and including end.
+func (p *rogue) until(end string) {
+	for seen := ""; !strings.HasSuffix(seen, end); {
+		seen += string(p.read(1))
 	}
 }
 
-func (p *rogue) frame(tag byte, data []byte) {
-	_, _ = p.out.Write(append(le32(int32(7+tag)<<24|int32(len(data))), data...)) // gorsync may have gone
+// flood repeats text until gorsync closes, or has taken more than any limit allows.
+func (p *rogue) flood(text string) {
+	data := []byte(strings.Repeat(text, 1+64<<10/len(text)))
+	for sent := 0; sent < 2<<30 && p.send(data); sent += len(data) {
+	}
+}
+
+// send reports whether gorsync is still there to take the bytes.
+func (p *rogue) send(parts ...[]byte) bool {
+	data := slices.Concat(parts...)
+	if p.framed {
+		return p.frame(0, data)
+	}
+	_, err := p.out.Write(data)
+	return err == nil
+}
+
+func wireFrame(tag byte, data []byte) []byte {
+	return append(le32(int32(7+tag)<<24|int32(len(data))), data...)
+}
+
+func (p *rogue) frame(tag byte, data []byte) bool {
+	_, err := p.out.Write(wireFrame(tag, data))
+	return err == nil
 }
 
 func (p *rogue) raw(n int) []byte {

@@ -5,6 +5,7 @@ import (
 	"compress/flate"
 	"math"
 	"os"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -13,60 +14,6 @@ import (
 
 	"gorsync/tests/internal/harness"
 )
-
-const rogueSecret = "top secret content"
-
-// guarded has a source, a destination, and things beside them that a rogue is after.
-var guarded fixture = func(w *tree) {
-	w.File("outside/secret", rogueSecret)
-	w.File("src/f", "public content")
-	w.File("src/hidden", rogueSecret)
-	w.Symlink("src/link", "../outside/secret")
-	w.File("dst/old", harness.Text(1, 3000)).Age(day)
-	w.Symlink("dst/planted", "../outside")
-	w.Dir("wire")
-}
-
-type rogueCase struct {
-	name string
-	rogueRun
-	script func(*rogue)
-	cause  string // of the failure; none for a session that must succeed
-	stored string // a file that must then hold what the rogue sent
-}
-
-// run plays c in each role that it suits, and wants all but the destination unchanged.
-func (c rogueCase) run(t *testing.T, after func(*testing.T, *tree, harness.Result, *rogue)) {
-	for role, serves := range map[string]bool{"server": true, "client": false} {
-		if c.rogueServes && !serves {
-			continue
-		}
-		t.Run(c.name+"/"+role, func(t *testing.T) {
-			t.Parallel()
-			c := c
-			c.rogueServes = serves
-			w := prepared(harness.NewTree(t), guarded)
-			state := func() []string {
-				return slices.DeleteFunc(w.Snapshot(".", harness.Detail{}), func(line string) bool {
-					return strings.HasPrefix(line, `"wire`) || strings.HasPrefix(line, `"dst`)
-				})
-			}
-			before := state()
-			r, p := c.meet(t, w, c.script)
-			told := r.Stderr + p.heard.String()
-			if (r.Exit == 0) != (c.cause == "") || !strings.Contains(told, c.cause) || r.Exit >= 14 && r.Exit <= 16 || r.Exit > 30 {
-				t.Errorf("want the cause %q:\n%v", c.cause, r)
-			}
-			if diff := harness.Diff(before, state()); diff != "" {
-				t.Errorf("things changed outside the destination:\n%s", diff)
-			}
-			if strings.Contains(told, rogueSecret) {
-				t.Error("the rogue got the secret")
-			}
-			after(t, w, r, p)
-		})
-	}
-}
 
 func listing(entries ...[]byte) func(*rogue) {
 	return func(p *rogue) {
@@ -211,9 +158,7 @@ func TestHostileReceiver(t *testing.T) {
 			if !p.server {
 				p.send(le32(8), []byte("- hidden"), le32(0))
 			}
-			for list := ""; !strings.HasSuffix(list, "secret\x00"); { // the symlink's target ends the list
-				list += string(p.read(1))
-			}
+			p.until("secret\x00") // the symlink's target ends the list
 			if p.send(parts...); hangUp {
 				p.hangUp()
 			}
@@ -262,40 +207,51 @@ func TestHostileReceiver(t *testing.T) {
 
 func TestHostileFilterList(t *testing.T) {
 	t.Parallel()
-	for name, c := range map[string]struct {
-		script func(*rogue)
-		cause  string
-	}{
-		"huge rule":     {saying(le32(math.MaxInt32)), "too long"},
-		"negative rule": {saying(le32(-1)), "too long"},
-		"merge rule":    {saying(le32(16), []byte(". outside/secret"), le32(0)), "failed to open exclude file"},
+	rule := func(text string) []byte { return append(le32(int32(len(text))), text...) }
+	for _, c := range []rogueCase{
+		{name: "huge rule", script: saying(le32(math.MaxInt32)), cause: "too long"},
+		{name: "negative rule", script: saying(le32(-1)), cause: "too long"},
+		{name: "endless list", script: func(p *rogue) { p.flood(string(rule("- " + strings.Repeat("x", 4000)))) }, cause: "too long"},
+		{name: "merge rule", script: saying(rule(". outside/secret"), le32(0)), cause: "failed to open exclude file"},
 	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			r, p := rogueRun{}.meet(t, prepared(harness.NewTree(t), guarded), c.script)
-			if told := r.Stderr + p.heard.String(); r.Exit == 0 || !strings.Contains(told, c.cause) || strings.Contains(told, rogueSecret) {
-				t.Errorf("want the cause %q:\n%v", c.cause, r)
-			}
-		})
+		c.rogueCalls = true
+		c.run(t, nil)
+	}
+}
+
+const escapeCodes = "\x1b]0;title\a\x1b[2J\b\nforged"
+
+func wantEscaped(t *testing.T, texts map[string]string) {
+	t.Helper()
+	for name, text := range texts {
+		if strings.ContainsAny(text, "\x1b\a\b") || regexp.MustCompile(`(?m)(^|\] )forged`).MatchString(text) || !strings.Contains(text, `\#033]0;title`) {
+			t.Errorf("%s holds %q", name, text)
+		}
 	}
 }
 
 func TestHostileTextStaysText(t *testing.T) {
 	t.Parallel()
-	const codes = "\x1b]0;title\a\x1b[2J\b\nforged"
-	w := prepared(harness.NewTree(t), guarded)
-	r, _ := rogueRun{rogueSends: true, rogueServes: true, options: "-v8 --log-file=wire/log"}.meet(t, w, func(p *rogue) {
+	rogueCase{name: "transfer", rogueRun: rogueRun{rogueSends: true, rogueServes: true, options: "-v8 --log-file=wire/log"}, script: func(p *rogue) {
 		for _, tag := range []byte{2, 3, 4} {
-			p.frame(tag, []byte("message "+codes+"\n"))
+			p.frame(tag, []byte("message "+escapeCodes+"\n"))
 		}
-		listing(wireDir("."), wireFile("name "+codes), wireLink("link", codes))(p)
+		listing(wireDir("."), wireFile("name "+escapeCodes), wireLink("link", escapeCodes))(p)
+	}}.run(t, func(t *testing.T, w *tree, r harness.Result, _ *rogue) {
+		if _, err := os.Stat(w.Path("dst/name " + escapeCodes)); err != nil {
+			t.Errorf("%v\n%v", err, r)
+		}
+		wantEscaped(t, map[string]string{"stdout": r.Stdout, "stderr": r.Stderr, "the log": w.Read("wire/log")})
 	})
-	if _, err := os.Stat(w.Path("dst/name " + codes)); err != nil || r.Exit != 0 {
-		t.Errorf("%v\n%v", err, r)
-	}
-	for name, text := range map[string]string{"stdout": r.Stdout, "stderr": r.Stderr, "the log": w.Read("wire/log")} {
-		if strings.ContainsAny(text, "\x1b\a\b") || strings.Contains(text, "\nforged") || !strings.Contains(text, `\#033]0;title`) {
-			t.Errorf("%s holds %q", name, text)
-		}
+	for _, c := range []rogueCase{
+		{name: "refused by the protocol child", script: listing(wireFile("../" + escapeCodes)), cause: "unsafe pathname"},
+		{name: "refused by the monitor", rogueRun: rogueRun{rogueServes: true, request: "f"}, script: listing(wireFile(escapeCodes)), cause: "unrequested"},
+		{name: "refused by the filesystem child", rogueRun: rogueRun{rogueServes: true, options: "--exclude=*ed"},
+			script: listing(wireDir("."), wireDir("d"), wireFile("d/"+escapeCodes)), cause: "excluded"},
+	} {
+		c.rogueSends = true
+		c.run(t, func(t *testing.T, _ *tree, r harness.Result, _ *rogue) {
+			wantEscaped(t, map[string]string{"stderr": r.Stderr})
+		})
 	}
 }

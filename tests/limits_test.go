@@ -35,7 +35,7 @@ func TestLimitsLeaveRoomForManyRules(t *testing.T) {
 	long := strings.Repeat("a", 250)
 	w := prepared(harness.NewTree(t), files("src/name-99999 src/kept src/"+long).with(file("rules", rules.String())))
 	cmd := harness.Pure[1].Cmd(t, "-r", "--out-format=%n", "--exclude-from=rules", "S:src/", "D:dst/")
-	cmd.Args = harness.Limited("d", rogueMemory, cmd.Args)
+	cmd.Args = capped(cmd.Args)
 	if r := w.MustRun(cmd); r.Stdout != "./\n"+long+"\nkept\n" {
 		t.Error(r)
 	}

@@ -1,9 +1,7 @@
 package tests
 
 import (
-	"bufio"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -11,8 +9,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-
-	"golang.org/x/sys/unix"
 
 	"gorsync/tests/internal/harness"
 )
@@ -294,8 +290,8 @@ func TestRelayWithARogue(t *testing.T) {
 	kept := present("dst/old", true)
 	confirmEarly := func(p *rogue) {
 		p.read(1) // the list has begun, and comes in one frame
-		p.send(wireItem(0), le32(1, 700, 2, 0))
-		p.frame(100, le32(0))
+		// One write, or the file may have been sent between the two.
+		_, _ = p.out.Write(append(wireFrame(0, append(wireItem(0), le32(1, 700, 2, 0)...)), wireFrame(100, le32(0))...))
 	}
 	for _, c := range []struct {
 		relayCase
@@ -321,26 +317,14 @@ func TestRelayWithARogue(t *testing.T) {
 			if c.files != nil {
 				c.files(w)
 			}
-			w.Special("wire/in", unix.S_IFIFO, 0, 0)
-			w.Special("wire/out", unix.S_IFIFO, 0, 0)
-			w.File("wire/shell", "cat wire/in &\nexec cat >wire/out\n")
 			c.args, c.differ, c.env = "-rlt --stats --no-inc-recursive "+c.args, true, []string{"B_VIA=sh wire/shell"}
 			if sends {
 				c.env = []string{"A_VIA=sh wire/shell"}
 			}
-			go func() {
-				out, errOut := os.OpenFile(w.Path("wire/in"), os.O_WRONLY, 0)
-				in, errIn := os.Open(w.Path("wire/out"))
-				if errOut != nil || errIn != nil {
-					return // gorsync then times out
-				}
-				defer in.Close()
-				defer out.Close()
-				p := &rogue{root: w.Root, server: true, previous: -1, in: bufio.NewReader(in), out: out}
+			(&rogue{root: w.Root, server: true}).play(pipeWire(w), func(p *rogue) {
 				p.greet(rogueRun{rogueSends: sends})
 				c.script(p)
-				_, _ = io.Copy(io.Discard, p.in)
-			}()
+			})
 			c.check(t, w, c.start(t, w, harness.Stock(t)).Wait())
 		})
 	}

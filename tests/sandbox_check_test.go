@@ -32,6 +32,7 @@ type checkTable map[string]map[string]string
 
 func sandboxCheck(t *testing.T, w *tree, args ...string) (harness.Result, checkTable) {
 	t.Helper()
+	harness.NeedLayers(t, "landlock", "seccomp")
 	w.Dir("tmp")
 	r := w.Run(harness.Cmd{Args: append(args, "--sandbox-check"), Env: []string{"TMPDIR=" + w.Path("tmp")}, Timeout: 5 * time.Minute})
 	if left, err := os.ReadDir(w.Path("tmp")); err != nil || len(left) > 0 {
@@ -160,6 +161,7 @@ func TestSandboxWithoutSeccomp(t *testing.T) {
 func TestSandboxExplain(t *testing.T) {
 	t.Parallel()
 	harness.NeedGorsync(t)
+	harness.NeedLayers(t, "landlock", "seccomp")
 	for _, c := range []struct{ args, paths, says, omits string }{
 		{"-a src dst/", "src dst/src", "once the monitor has made it", "protocol child"},
 		{"-a src/ dst/", "src dst", "make-symlink", "once the monitor"},

@@ -123,6 +123,7 @@ func TestSandboxOfALiveTransfer(t *testing.T) {
 // A receiver starts its filesystem child ahead of the grant. A peer that stalls must not keep that one waiting.
 func TestSandboxLeavesNoChildUnconfined(t *testing.T) {
 	t.Parallel()
+	harness.NeedLayers(t, "seccomp")
 	w := harness.NewTree(t)
 	proc := w.Start(harness.Cmd{Args: []string{harness.Tested().Path, "-a", "-e", `sh -c "while read -r line; do :; done"`, "host:src", "dst"}})
 	harness.Await(t, "only a confined protocol child", func() bool {

@@ -26,6 +26,7 @@ func wantSameFile(t *testing.T, w *tree, a, b string) {
 // The first ABI cannot move or link between directories, and the next lack other rights. None may change the result.
 func TestSandboxAtEachABI(t *testing.T) {
 	t.Parallel()
+	harness.NeedLayers(t, "landlock")
 	newest, err := sandbox.LandlockABI()
 	if err != nil {
 		t.Fatal(err)

@@ -18,6 +18,7 @@ const forbidFlag = "-harness-forbid"
 // errno, as in a strict container or on an older kernel. Only the user who
 // runs the tests can run it.
 func Forbidding(t testing.TB, errno unix.Errno, calls []int, args []string) []string {
+	NeedLayers(t, "seccomp")
 	self, err := os.Executable()
 	if err != nil {
 		t.Fatal(err)
@@ -31,25 +32,43 @@ func forbid(args []string) error {
 	if err != nil {
 		return err
 	}
-	filter := []unix.SockFilter{{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS}} // the call's number
+	var calls []int
 	for call := range strings.FieldsSeq(args[1]) {
-		number, err := strconv.ParseUint(call, 10, 32)
+		number, err := strconv.Atoi(call)
 		if err != nil {
 			return err
 		}
+		calls = append(calls, number)
+	}
+	if err := failCalls(unix.Errno(errno), calls); err != nil {
+		return err
+	}
+	return unix.Exec(args[2], args[2:], os.Environ())
+}
+
+// failCalls makes the system calls fail in this process, and in all that it starts.
+func failCalls(errno unix.Errno, calls []int) error {
+	filter := []unix.SockFilter{{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS}} // the call's number
+	for _, call := range calls {
 		filter = append(filter,
-			unix.SockFilter{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: uint32(number), Jf: 1},
+			unix.SockFilter{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: uint32(call), Jf: 1},
 			unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ERRNO | uint32(errno)})
 	}
 	filter = append(filter, unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ALLOW})
 	program := unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
-
-	runtime.LockOSThread() // the filter is this thread's, and exec keeps it
-	if err := unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0); err != nil {
-		return err
-	}
-	if _, _, errno := unix.Syscall(unix.SYS_SECCOMP, unix.SECCOMP_SET_MODE_FILTER, 0, uintptr(unsafe.Pointer(&program))); errno != 0 {
+	load := func() unix.Errno {
+		_, _, errno := unix.Syscall(unix.SYS_SECCOMP, unix.SECCOMP_SET_MODE_FILTER, unix.SECCOMP_FILTER_FLAG_TSYNC, uintptr(unsafe.Pointer(&program)))
 		return errno
 	}
-	return unix.Exec(args[2], args[2:], os.Environ())
+
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	// Root needs no promise to gain no privileges, and so sudo keeps working.
+	if errno = load(); errno == unix.EACCES && unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == nil {
+		errno = load()
+	}
+	if errno != 0 {
+		return fmt.Errorf("loading a filter: %w", errno)
+	}
+	return nil
 }

@@ -13,6 +13,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strconv"
 	"sync"
 	"testing"
@@ -33,6 +34,11 @@ var (
 	binDir        string // the programs and the fake shell
 	tested, stock Program
 )
+
+var race = flag.Bool("race-build", false, "test a build of gorsync with the race detector")
+
+// Racing reports whether the program under test has the race detector.
+func Racing() bool { return *race }
 
 // Main is the body of a TestMain.
 func Main(m *testing.M) {
@@ -87,11 +93,16 @@ func setUp() (err error) {
 		}
 	}
 	write := build("0")
+	if *race {
+		write = build("1", "-race")
+	}
 	if path := os.Getenv("GORSYNC_TEST_BINARY"); path != "" {
 		write = copyOf(path)
 	}
-	tested, err = install("tested", "gorsync", write)
-	return err
+	if tested, err = install("tested", "gorsync", write); err != nil {
+		return err
+	}
+	return lessenKernel()
 }
 
 // publicDir makes a temporary directory that every uid can enter.
@@ -128,9 +139,9 @@ func copyOf(from string) func(string) error {
 	}
 }
 
-func build(cgo string) func(string) error {
+func build(cgo string, flags ...string) func(string) error {
 	return func(to string) error {
-		cmd := exec.Command("go", "build", "-buildvcs=false", "-o", to, "gorsync/cmd/gorsync")
+		cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-o", to}, flags, []string{"gorsync/cmd/gorsync"})...)
 		cmd.Env = append(os.Environ(), "CGO_ENABLED="+cgo)
 		if out, err := cmd.CombinedOutput(); err != nil {
 			return fmt.Errorf("building gorsync: %w\n%s", err, out)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -108,10 +109,10 @@ func (w *Tree) Start(c Cmd) *Process {
 	cmd := exec.Command(c.Args[0], c.Args[1:]...)
 	p := &Process{t: w.t, spec: c, cmd: cmd}
 	cmd.Dir = w.Path(c.Dir)
-	cmd.Env = append([]string{
+	cmd.Env = slices.Concat([]string{
 		"PATH=" + binDir + ":/usr/bin:/bin", "HOME=" + w.Path("home"), "LC_ALL=C.UTF-8", "TZ=UTC",
 		"TEST_FAR_DIR=" + c.Far.Dir,
-	}, c.Env...)
+	}, kernelEnv, c.Env)
 	cmd.Stdout, cmd.Stderr = &p.stdout, &p.stderr
 	if c.Stdout != nil {
 		cmd.Stdout = c.Stdout
@@ -169,6 +170,8 @@ func (p *Process) Wait() Result {
 		p.t.Fatalf("left processes behind: %s\n%v", left, r)
 	case errors.Is(err, exec.ErrWaitDelay):
 		p.t.Fatalf("left a process that holds its output open:\n%v", r)
+	case strings.Contains(r.Stderr, "DATA RACE"):
+		p.t.Fatalf("raced:\n$ %s\n%s", r.Command, r.Stderr)
 	case strings.Contains(r.Stderr, "\ngoroutine "):
 		p.t.Fatalf("crashed:\n%v", r)
 	}

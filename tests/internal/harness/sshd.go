@@ -36,13 +36,14 @@ const privateAccounts = `mount --bind "$0/passwd" /etc/passwd && mount -t tmpfs 
 // log in before [SSHD.Authorize]. In its sessions, "rsync" is far.
 func StartSSHD(t testing.TB, far Program) *SSHD {
 	t.Helper()
+	NeedLayers(t, "chroot") // for its own privilege separation
 	s := &SSHD{w: NewTree(t), ssh: testtool.Need(t, "ssh"), sshd: testtool.Need(t, "sshd")}
 	s.Prepare("")
 	s.chooseAccounts()
 	s.keygen("host")
 	s.w.File("sshd_config", fmt.Sprintf(`HostKey %[1]s/host
 AuthorizedKeysFile %[1]s/authorized_keys
-SetEnv PATH=%[2]s:/usr/bin:/bin LC_ALL=C.UTF-8 HOME=%[1]s
+SetEnv PATH=%[2]s:/usr/bin:/bin LC_ALL=C.UTF-8 HOME=%[1]s %[3]s
 PidFile none
 StrictModes no
 UsePAM no
@@ -51,7 +52,7 @@ KbdInteractiveAuthentication no
 PermitUserRC no
 DisableForwarding yes
 KexAlgorithms curve25519-sha256
-`, s.w.Root, far.Dir))
+`, s.w.Root, far.Dir, strings.Join(kernelEnv, " ")))
 	s.w.File("known_hosts", "test-sshd "+s.w.Read("host.pub"))
 	s.w.File("sshd.log", "")
 
