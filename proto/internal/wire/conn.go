@@ -26,6 +26,8 @@ type Input struct {
 	file   *os.File
 	raw    syscall.RawConn
 	blocks bool
+	notTCP bool
+	latest int // the length of the last read
 }
 
 // adopt takes over fd. A connection is made non-blocking, and its pipe enlarged.
@@ -56,12 +58,25 @@ func (in *Input) Read(p []byte) (n int, err error) {
 		if in.Idle != nil {
 			in.Idle()
 		}
+		in.acknowledge()
 		in.Waiting.Store(true)
 		n, err = in.file.Read(p)
 		in.Waiting.Store(false)
 	}
+	in.latest = n
 	in.Bytes.Add(int64(n))
 	return n, err
+}
+
+// acknowledge confirms a short segment now. rsync holds back the rest of what it has to say until
+// then, and the kernel would wait 40 ms for an answer to carry the confirmation.
+func (in *Input) acknowledge() {
+	const segment = 1400
+	if !in.notTCP && in.latest > 0 && in.latest < segment {
+		_ = in.raw.Control(func(fd uintptr) { // if it is closed, the read says so
+			in.notTCP = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_QUICKACK, 1) != nil
+		})
+	}
 }
 
 // Discard reads until the peer closes. It may run beside a Read that waits.

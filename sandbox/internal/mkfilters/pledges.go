@@ -37,6 +37,9 @@ func stdio() policy {
 	for _, cmd := range []uint64{unix.F_GETFL, unix.F_GETFD, unix.F_SETFD, unix.F_DUPFD_CLOEXEC, unix.F_GETPIPE_SZ, unix.F_SETPIPE_SZ, unix.F_GET_SEALS} {
 		p["fcntl"] = append(p["fcntl"], on(allow, is(1, cmd)))
 	}
+	// This option only makes a connection that is held acknowledge at once. A peer that
+	// gathers small writes otherwise waits 40 ms for that, and the kernel forgets the setting.
+	p["setsockopt"] = []rule{on(allow, is(1, unix.IPPROTO_TCP), is(2, unix.TCP_QUICKACK))}
 	p["ioctl"] = []rule{on(kill, is(1, unix.TIOCSTI)), on(kill, is(1, unix.TIOCLINUX))}
 	return p
 }
