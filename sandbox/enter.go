@@ -17,6 +17,7 @@ type Confinement struct {
 	User    *User // nil keeps the present user and groups
 	Keep    Caps  // kept as far as the process has them
 	Pledge  Pledge
+	CPUs    *unix.CPUSet // that the threads run on; nil leaves them where they are
 }
 
 // Enter confines every thread of the process, for good. Besides applying c, it
@@ -79,6 +80,9 @@ func (c *Confinement) restrictThreads() error {
 	}
 	if err := s.dropPrivilege(c.User, c.Keep); err != nil {
 		return err
+	}
+	if c.CPUs != nil {
+		s.add("choosing processors", unix.SYS_SCHED_SETAFFINITY, 0, unsafe.Sizeof(*c.CPUs), s.pin(unsafe.Pointer(c.CPUs)))
 	}
 	s.add("tying the process to its parent", unix.SYS_PRCTL, unix.PR_SET_PDEATHSIG, uintptr(unix.SIGKILL))
 

@@ -3,9 +3,10 @@ package checksum
 import (
 	"encoding/binary"
 	"io"
-	"runtime"
 	"slices"
 	"sync"
+
+	"gorsync/internal/cores"
 )
 
 const (
@@ -45,7 +46,7 @@ func (s *Signer) Sign(r io.ReaderAt, h Head, emit func(records []byte) error) er
 	batch := max(1, min(batchSize/int(h.BlockLen), maxEmit/h.RecordLen()))
 	workers := 1
 	if count > batch && h.BlockLen <= batchSize {
-		workers = min(runtime.GOMAXPROCS(0), maxWorkers, (count-1)/batch+1)
+		workers = min(cores.All(), maxWorkers, (count-1)/batch+1)
 	}
 	for len(s.workers) < workers {
 		s.workers = append(s.workers, &signWorker{strong: s.suite.NewBlock()})

@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"gorsync/internal/cores"
 	"gorsync/internal/entry"
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
@@ -58,6 +59,7 @@ func Join[Setup any]() (*Child, *Setup) {
 	if err != nil {
 		c.Exit(Failure("gorsync", exit.Errorf(exit.Unsupported, "cannot confine %s: %w", os.Args[0], err)))
 	}
+	cores.Allow(confine.Cores)
 	setup, _ := expect[Setup](conn)
 	go c.listen()
 	return c, setup

@@ -29,6 +29,8 @@ type Confine struct {
 	Confinement sandbox.Confinement
 	// Reserved is how many numbers after ChildFD are held for descriptors that come with this message.
 	Reserved int
+	// Cores is how many processors the child may use. It follows a container's limit.
+	Cores int
 }
 
 // LastWords asks a server's monitor to print why the run has failed, and is answered

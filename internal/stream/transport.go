@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"gorsync/internal/cores"
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 )
@@ -29,6 +30,18 @@ const (
 	shortBatch = 4 << 10
 	headerSize = 5
 )
+
+// A gauge tells a long run from a short one by what passes between the children.
+type gauge int
+
+func (g *gauge) add(bytes, descriptors int) {
+	const long = 64 << 10
+	if *g < long {
+		if *g += gauge(bytes + descriptors*long); *g >= long {
+			cores.All()
+		}
+	}
+}
 
 // Ends holds the descriptors of one side of a stream.
 type Ends struct {
@@ -129,6 +142,7 @@ type outlet struct {
 	slot  byte   // that buf lies in
 	buf   []byte // the batch so far
 	fds   []int
+	sent  gauge
 
 	literalStart, literalEnd int // of the batch's latest Literal's data
 }
@@ -168,6 +182,7 @@ func (o *outlet) flush() error {
 	binary.LittleEndian.PutUint32(head[:], uint32(len(o.buf)))
 	head[4] = noSlot
 	body := o.buf
+	o.sent.add(len(body), len(o.fds))
 	o.buf, o.literalEnd = o.buf[:0], 0
 	// The kernel limits a user's descriptors in flight, and waiting for slots keeps them few.
 	if o.slots != nil && (len(body) > shortBatch || len(o.fds) > 0) {
@@ -203,6 +218,7 @@ type inlet struct {
 	slots []byte
 	batch *Batch
 	fds   []int
+	got   gauge
 }
 
 func (in *inlet) next(idle func()) ([]byte, error) {
@@ -240,6 +256,7 @@ func (in *inlet) next(idle func()) ([]byte, error) {
 	default:
 		b.buf = in.slots[int(slot)*slotSize:][:size]
 	}
+	in.got.add(size, len(in.fds))
 	b.holds.Store(1)
 	in.batch = b
 	return b.buf, nil

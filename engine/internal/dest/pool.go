@@ -1,11 +1,11 @@
 package dest
 
 import (
-	"runtime"
 	"sync"
 
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/checksum"
+	"gorsync/internal/cores"
 	"gorsync/internal/stream"
 )
 
@@ -56,11 +56,10 @@ func (p *pool) dispatch() {
 	if len(p.run) == 0 {
 		return
 	}
-	limit := min(runtime.GOMAXPROCS(0), maxWorkers)
 	if p.runs == nil {
-		p.runs = make(chan []whole, limit)
+		p.runs = make(chan []whole, 2)
 	}
-	if p.workers < limit {
+	if p.workers == 0 || p.workers < min(cores.All(), maxWorkers) {
 		p.workers++
 		go p.work()
 	}

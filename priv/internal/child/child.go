@@ -56,6 +56,7 @@ type Process struct {
 	PID  int
 
 	stderr *os.File
+	cpus   *unix.CPUSet // that it is to run on, if it was started on fewer
 	mu     sync.Mutex
 	reaped bool
 }
@@ -81,6 +82,7 @@ func (s *Spec) Start() (_ *Process, err error) {
 		}
 	}()
 	confine := control.Confine{Confinement: sandbox.Confinement{Ruleset: -1, Root: -1, User: s.User, Keep: s.Keep, Pledge: sandbox.NoPledge}}
+	confine.Cores = runtime.GOMAXPROCS(0)
 	c := &confine.Confinement
 	rules := s.Ruleset
 	if rules == nil {
@@ -101,7 +103,7 @@ func (s *Spec) Start() (_ *Process, err error) {
 		}
 	}
 	if p := s.Standby.take(len(s.files)); p != nil {
-		confine.Reserved = reserved
+		confine.Reserved, c.CPUs = reserved, p.cpus
 		if p.Conn.Send(&confine, s.files...) == nil {
 			return p, nil
 		}
@@ -112,6 +114,7 @@ func (s *Spec) Start() (_ *Process, err error) {
 	if err != nil {
 		return nil, err
 	}
+	c.CPUs = p.cpus
 	_ = p.Conn.Send(&confine) // if it has died already, Wait says how
 	return p, nil
 }
@@ -144,25 +147,11 @@ func fork(name string, fds []int, spare int) (*Process, error) {
 	}
 	closeInherited()
 	attr := syscall.ProcAttr{Env: []string{}, Files: files, Sys: &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}}
-	pid, err := forkExecWithSlack(name, &attr)
+	pid, cpus, err := launch(name, &attr)
 	if err != nil {
 		return nil, errors.Join(err, conn.Close(), stderr.Close())
 	}
-	return &Process{Name: name, Conn: conn, PID: pid, stderr: stderr}, nil
-}
-
-// timerSlack, in nanoseconds, spares a child most of the wake-ups of the Go runtime's 20 µs polling.
-const timerSlack = 300_000
-
-// forkExecWithSlack lends this thread the slack for the child to inherit. If that is refused, the child only runs slower.
-func forkExecWithSlack(name string, attr *syscall.ProcAttr) (pid int, err error) {
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	if own, err := unix.PrctlRetInt(unix.PR_GET_TIMERSLACK, 0, 0, 0, 0); err == nil && own < timerSlack {
-		_ = unix.Prctl(unix.PR_SET_TIMERSLACK, timerSlack, 0, 0, 0)
-		defer unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(own), 0, 0, 0) //nolint:errcheck // as above
-	}
-	return syscall.ForkExec(Self(), []string{name}, attr)
+	return &Process{Name: name, Conn: conn, PID: pid, stderr: stderr, cpus: cpus}, nil
 }
 
 // closeInherited keeps from the children whatever gorsync's own parent left open.

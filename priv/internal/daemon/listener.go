@@ -55,6 +55,8 @@ func newListener(o *options.Options, config *daemonconf.Config) (*listener, erro
 	if o.Verbose > 0 {
 		l.log.problems(config, true)
 	}
+	// All that serves a connection inherits this. Huge pages would more than double what each one holds.
+	_ = unix.Prctl(unix.PR_SET_THP_DISABLE, 1, 0, 0, 0) // only memory depends on it
 	var limit unix.Rlimit
 	if err = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit); err == nil {
 		err = unix.Pipe2(l.wake[:], unix.O_CLOEXEC|unix.O_NONBLOCK)

@@ -2,11 +2,11 @@ package delta
 
 import (
 	"math/bits"
-	"runtime"
 	"sync"
 	"sync/atomic"
 
 	"gorsync/internal/checksum"
+	"gorsync/internal/cores"
 )
 
 // Sizes in offsets.
@@ -64,7 +64,7 @@ func (s *scanner) run(x *index, data []byte, weak uint32) ([]hit, uint32) {
 			s.shares[i].scan(x, data, from, to, checksum.Weak(data[from:][:n]))
 		}
 	}
-	for range min(parts, runtime.GOMAXPROCS(0)) - 1 {
+	for range min(parts, cores.All()) - 1 {
 		s.wg.Go(work)
 	}
 	work()
