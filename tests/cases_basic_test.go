@@ -7,6 +7,15 @@ import (
 )
 
 func basicCases() []*diffCase {
+	large := func(w *tree) {
+		data := harness.Random(1, 600_000)
+		for i, name := range []string{"a", "b", "c", "d", "e", "f"} {
+			w.File("src/"+name, name+data)
+			if old := w.File("dst/"+name, name+data); i%2 == 1 {
+				old.WriteAt(int64(i)*100_000, "edit").Age(0)
+			}
+		}
+	}
 	nearTimes := synced.with(func(w *tree) {
 		w.At("dst/a.txt").Age(time.Second)
 		w.At("dst/b.c").Age(-2 * time.Second)
@@ -38,6 +47,7 @@ func basicCases() []*diffCase {
 		run("quiet", stale, "-avq --delete").then(nil, "-aIi --quiet"),
 		run("quiet-error", fresh, "-ai --quiet S:src/ S:missing D:dst/").exit(23),
 		run("checksum", stale, "-aci").twice(),
+		run("checksum-on-all-cores", large, "-acii"),
 		run("checksum-no-times", stale, "-rl --checksum -ii"),
 		run("ignore-times", stale, "-aIi").then(nil, "-a --ignore-times -v"),
 		run("size-only", stale, "-ai --size-only"),

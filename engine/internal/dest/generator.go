@@ -5,8 +5,8 @@ import (
 	"slices"
 	"strings"
 
-	"gorsync/engine/internal/env"
 	"gorsync/engine/internal/meta"
+	"gorsync/engine/internal/sums"
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/checksum"
 	"gorsync/internal/entry"
@@ -26,7 +26,8 @@ type generator struct {
 	have, other  meta.File // scratch: the destination's file, and a basis
 	batch        tree.Batch
 	items        []stagedItem
-	summer       *env.Summer
+	summer       *sums.Summer
+	summed       []earlySum // of the chunk being visited
 	signer       *checksum.Signer
 	writer       writer
 	deleter
@@ -54,7 +55,7 @@ type stagedItem struct {
 }
 
 func newGenerator(d *Dest) *generator {
-	g := &generator{summer: d.NewSummer(), basisCursors: make([]tree.Cursor, len(d.To.Basis))}
+	g := &generator{summer: sums.New(d.Session.Sums), basisCursors: make([]tree.Cursor, len(d.To.Basis))}
 	g.voice = voice{Dest: d, who: "generator", sink: g}
 	g.writer.voice = &g.voice
 	return g
@@ -232,6 +233,9 @@ func (g *generator) walk(f *folder) {
 	if f.skipped = !g.enter(f); !f.skipped {
 		g.sweepDuring(f)
 		for i := range f.entries {
+			if i%chunk == 0 {
+				g.sumAhead(f, f.entries[i:min(i+chunk, len(f.entries))])
+			}
 			if e := &f.entries[i]; !e.IsDir() && g.err == nil {
 				g.visit(&target{folder: f, pos: int32(i), e: e, name: g.diskName(f, e)})
 				g.printer.visited(f, e, g.items)

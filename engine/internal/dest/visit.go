@@ -1,7 +1,6 @@
 package dest
 
 import (
-	"bytes"
 	"errors"
 
 	"golang.org/x/sys/unix"
@@ -179,14 +178,7 @@ func (g *generator) sameContent(e *entry.Entry, dir *tree.Dir, name string, have
 	case have.Size != e.Size:
 		return false
 	case o.Checksum:
-		g.beforeSlowWork(e.Size)
-		f, err := dir.Open(name, unix.O_RDONLY, 0)
-		if err != nil {
-			return false
-		}
-		defer f.Discard()
-		sum, err := g.summer.Sum(f, e.Size)
-		return err == nil && bytes.Equal(sum, more.Sum)
+		return g.sameSum(e, dir, name, &have.Stat)
 	default:
 		return o.SizeOnly || !o.IgnoreTimes && g.sameTime(e, &have.Stat)
 	}

@@ -5,7 +5,6 @@ package env
 import (
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"path"
 	"slices"
@@ -15,7 +14,6 @@ import (
 
 	"gorsync/engine/internal/meta"
 	"gorsync/engine/internal/tree"
-	"gorsync/internal/checksum"
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
 	"gorsync/internal/exit"
@@ -176,35 +174,6 @@ func (e *Env) Enter(scope *filter.Scope, dir *tree.Dir, path string) (*filter.Sc
 		return scope, nil
 	}
 	return scope.Enter(path, e.RuleOpener(dir))
-}
-
-// A Summer computes the content checksums of --checksum. It is not safe for concurrent use.
-type Summer struct {
-	hash *checksum.Hasher
-	buf  []byte
-}
-
-// NewSummer returns a Summer for the session's algorithm.
-func (e *Env) NewSummer() *Summer { return &Summer{hash: e.Session.Sums.NewList()} }
-
-// Sum returns the checksum of the first size bytes of f, or of all if it is shorter.
-func (s *Summer) Sum(f tree.File, size int64) ([]byte, error) {
-	const chunk = 128 << 10
-	if want := int(min(size, chunk)); len(s.buf) < want {
-		s.buf = make([]byte, min(max(want, 2*len(s.buf)), chunk))
-	}
-	s.hash.Reset()
-	for off := int64(0); off < size; {
-		n, err := f.ReadAt(s.buf[:min(size-off, int64(len(s.buf)))], off)
-		_, _ = s.hash.Write(s.buf[:n]) // a hash cannot fail
-		off += int64(n)
-		if errors.Is(err, io.EOF) {
-			break
-		} else if err != nil {
-			return nil, err
-		}
-	}
-	return s.hash.Sum(nil), nil
 }
 
 // MungePrefix makes a symlink unusable until it is removed again.

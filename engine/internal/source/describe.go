@@ -9,6 +9,7 @@ import (
 
 	"gorsync/engine/internal/env"
 	"gorsync/engine/internal/meta"
+	"gorsync/engine/internal/sums"
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
@@ -77,6 +78,15 @@ func (w *walker) statFailed(dir *tree.Dir, name string, followed bool, err error
 // describe makes it.Entry from w.file, the status of name in it.from. An empty
 // name is the directory itself. It reports false if the file is left out.
 func (w *walker) describe(it *item, name string) bool {
+	listed := w.outline(it, name)
+	if listed && w.Options.Checksum {
+		w.addSum(w.summer, it)
+	}
+	return listed
+}
+
+// outline is describe without the checksum.
+func (w *walker) outline(it *item, name string) bool {
 	o, f, dir := &w.Options, &w.file, it.from.dir
 	if w.Meta.Extended() && !w.load(it, name) {
 		return false
@@ -116,9 +126,6 @@ func (w *walker) describe(it *item, name string) bool {
 			w.inodes[key] = uint32(len(w.inodes) + 1)
 		}
 		e.Link = w.inodes[key]
-	}
-	if o.Checksum && e.IsRegular() {
-		e.Grow().Sum = w.contentSum(it)
 	}
 	w.Meta.Describe(f, e)
 	return true
@@ -166,17 +173,33 @@ func (w *walker) describeDevice(it *item) {
 	}
 }
 
-// contentSum gives zeros for a file that cannot be read. They match nothing, so
-// the file is requested, and the failure is reported then.
-func (w *walker) contentSum(it *item) []byte {
-	var st tree.Stat
-	if f, err := it.from.open(it.Name, &st); err == nil {
-		defer f.Discard()
-		if sum, err := w.summer.Sum(f, st.Size); err == nil {
-			return sum
-		}
+// sumAll gives checksums, if the list has them, to items whose directory is held.
+func (w *walker) sumAll(items []item) {
+	if !w.Options.Checksum {
+		return
 	}
-	return make([]byte, w.Session.Sums.List.Size())
+	var size int64
+	for i := range items {
+		size += items[i].Size
+	}
+	w.summer.Each(len(items), size, func(with *sums.Summer, i int) { w.addSum(with, &items[i]) })
+}
+
+// addSum gives zeros to a file that cannot be read. They match nothing, so
+// the file is requested, and the failure is reported then.
+func (w *walker) addSum(with *sums.Summer, it *item) {
+	if !it.IsRegular() {
+		return
+	}
+	var st tree.Stat
+	f, err := it.from.open(it.Name, &st)
+	if err == nil {
+		defer f.Discard()
+		it.Grow().Sum, err = with.Sum(f, st.Size)
+	}
+	if err != nil {
+		it.Grow().Sum = make([]byte, w.Session.Sums.List.Size())
+	}
 }
 
 type idKey struct {

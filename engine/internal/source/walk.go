@@ -7,8 +7,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"gorsync/engine/internal/env"
 	"gorsync/engine/internal/meta"
+	"gorsync/engine/internal/sums"
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
@@ -49,7 +49,7 @@ type walker struct {
 	*Source
 	cursor  tree.Cursor
 	file    meta.File
-	summer  *env.Summer
+	summer  *sums.Summer
 	items   []item // reused for each segment
 	order   []*item
 	next    uint32 // number of the next segment
@@ -65,7 +65,7 @@ type walker struct {
 
 func newWalker(s *Source) *walker {
 	return &walker{
-		Source: s, summer: s.NewSummer(),
+		Source: s, summer: sums.New(s.Session.Sums),
 		inodes: map[[2]uint64]uint32{}, knownID: map[idKey]bool{}, parents: map[parentKey]*parent{},
 	}
 }
@@ -263,7 +263,9 @@ func (w *walker) scan(sc *scan, path string) {
 			return
 		}
 		from := &origin{dir: sc.dir}
+		first := len(w.items)
 		err = sc.dir.List(func(name string, typ uint8) { w.visit(&inside, from, path, name, typ) })
+		w.sumAll(w.items[first:])
 	}
 	switch {
 	case errors.Is(err, unix.ENOENT):
@@ -324,7 +326,7 @@ func (w *walker) visit(sc *scan, from *origin, path, name string, typ uint8) {
 		return // as in rsync, one that the client names is an error instead
 	}
 	it := item{from: from}
-	if !w.describe(&it, name) {
+	if !w.outline(&it, name) {
 		return
 	}
 	if isDir {
