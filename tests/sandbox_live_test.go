@@ -159,12 +159,13 @@ func checkConfined(t *testing.T, pid int, name string, root bool) {
 	if len(threads) < 2 {
 		t.Errorf("%s shows %d threads", name, len(threads))
 	}
+	cpus := procField(procText(t, os.Getpid(), "status"), "Cpus_allowed") // a child starts on one, and must get all back
 	for _, path := range threads {
 		data, err := os.ReadFile(path)
 		if err != nil {
 			continue // the thread has ended
 		}
-		for field, want := range map[string]string{"Seccomp": "2", "NoNewPrivs": "1", "Uid": fmt.Sprint(uid, uid, uid, uid)} {
+		for field, want := range map[string]string{"Seccomp": "2", "NoNewPrivs": "1", "Uid": fmt.Sprint(uid, uid, uid, uid), "Cpus_allowed": cpus} {
 			if got := procField(string(data), field); got != want {
 				t.Errorf("%s: %s is %s, want %s", name, field, got, want)
 			}
