@@ -4,6 +4,8 @@ import (
 	"errors"
 	"io"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
@@ -37,6 +39,8 @@ type receiver struct {
 	notes     []string
 	unsent    []int32 // indexes that the peer cannot send
 	inAnswer  bool
+	answerAt  int64 // the connection's byte count when the answer began
+	flushDue  atomic.Bool
 	sum       []byte
 	replayed  map[int32]bool    // indexes whose answer a batch has held
 	recorded  []*stream.Segment // of a batch, for the names in messages
@@ -53,7 +57,7 @@ func (s *session) receive() error {
 	v.list = flist.NewReceiver(s.r, format)
 	v.list.KeepSegments = s.terms.Replay
 	v.sum = make([]byte, s.terms.Sums.Transfer.Size())
-	s.in.Idle, s.r.OnMessage = func() { _ = s.toFS.Flush() }, v.message // the next write meets the same error
+	s.in.Idle, s.r.OnMessage = v.idle, v.message
 	s.watch.excused.Store(new(func() bool { return !s.framedIn() && v.owedNothing() }))
 	if !s.Relayed {
 		report.Opening(s.o, s.listing(), s)
@@ -68,6 +72,20 @@ func (s *session) receive() error {
 		_ = s.toFS.Flush() // what has arrived may be kept; err is the cause to report
 	}
 	return err
+}
+
+// idle runs when the peer has sent no more for now. Deep in a file, what has come may wait for
+// more: to wake the destination for each piece would take the processor from a sender on this machine.
+func (v *receiver) idle() {
+	const deep, longest = 1 << 20, 20 * time.Millisecond
+	if !v.inAnswer || v.in.Bytes.Load()-v.answerAt < deep {
+		_ = v.toFS.Flush() // the next write meets the same error
+	} else if !v.flushDue.Swap(true) {
+		time.AfterFunc(longest, func() {
+			v.flushDue.Store(false)
+			_ = v.toFS.Flush()
+		})
+	}
 }
 
 func (v *receiver) read() error {

@@ -59,7 +59,7 @@ func (discard) Copy(_, _ int32) error { return nil }
 
 func (v *receiver) file(p *pending) error {
 	v.answering.Lock()
-	v.inAnswer = true
+	v.inAnswer, v.answerAt = true, v.in.Bytes.Load()
 	defer func() {
 		v.inAnswer = false
 		v.answering.Unlock()
