@@ -132,7 +132,9 @@ func (t *sender) sendFile(k *task, content *stream.Content) error {
 		defer t.w.SetMuted(false)
 	}
 	start := t.w.Offset()
-	t.writeHead(k.head)
+	if t.writeHead(k.head); k.head.Count == 0 {
+		t.tokens.ExpectWhole(content.Size)
+	}
 	result, err := t.matcher.Send(job, t.tokens)
 	if err == nil {
 		err = t.tokens.End()

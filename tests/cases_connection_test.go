@@ -54,6 +54,12 @@ func connectionCases() []*diffCase {
 		run("compress-old", edited, "-ai --old-compress").then(nil, "-aIi --new-compress").remote(),
 		run("compress-level", edited, "-aiz --compress-level=9").then(nil, "-aIiz --zl=-5"),
 		run("compress-level-zero", edited, "-aiz --zc=zlib --compress-level=0 --debug=nstr").remote(),
+		run("compress-large-among-small", func(w *tree) {
+			text := harness.Text(1, 4<<20) // it ends where a part that one thread takes does
+			for name, size := range map[string]int{"a": 4 << 20, "b": 100, "c": 3<<20 + 1, "d": 3 << 20, "e": 5000} {
+				w.File("src/"+name, text[:size])
+			}
+		}, "-aiz"),
 		run("compress-threads", edited, "-aiz --compress-threads=2").then(nil, "-aIiz --zt=1"),
 		run("compress-list-env", edited, "-az --debug=nstr").withEnv("RSYNC_COMPRESS_LIST=lz4 zlib").remote(),
 		run("compress-list-disjoint", fresh, "-az").withEnv("RSYNC_COMPRESS_LIST=lz4&zlib").exit(4, 12).says("Failed to negotiate").remote(),

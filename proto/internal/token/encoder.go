@@ -64,6 +64,13 @@ func NewEncoder(w io.Writer, c Config) (*Encoder, error) {
 	return e, nil
 }
 
+// ExpectWhole says that the file to come is one literal run of about size bytes.
+func (e *Encoder) ExpectWhole(size int64) {
+	if z, ok := e.comp.(*zstdWriter); ok {
+		z.expect(size)
+	}
+}
+
 // Literal sends p as it is. It does not keep p.
 func (e *Encoder) Literal(p []byte) error {
 	if len(p) == 0 {

@@ -63,7 +63,7 @@ type Config struct {
 	// Level is the result of [Method.Level]. With Zlib or Zlibx, 0 keeps the
 	// format but stores the data, as "dont compress = *" asks.
 	Level      int
-	Threads    int  // zstd only: above 0, matching and coding overlap on two goroutines
+	Threads    int  // zstd only: how many compress a large file, or 0 for the default
 	OldHistory bool // zlib below protocol 31
 }
 
