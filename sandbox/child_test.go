@@ -27,6 +27,7 @@ type job struct {
 	Do       string
 	Attempts []int
 	Target   probe.Target
+	Port     int
 	Churn    bool // start and end threads during Enter
 }
 
@@ -62,15 +63,12 @@ func child(arg string) error {
 	case "attempts":
 		all := probe.Attempts()
 		for _, i := range j.Attempts {
-			switch err := all[i].Run(j.Target); {
-			case err == nil:
-				fmt.Println(escaped)
-			case errors.Is(err, probe.ErrNotTried):
-				fmt.Println(notTried)
-			default:
-				fmt.Printf("%q\n", err)
-			}
+			printOutcome(all[i].Run(j.Target))
 		}
+	case "controls":
+		return serveControls()
+	case "reconnect":
+		printOutcome(reconnect(j.Port))
 	case "wait":
 		fmt.Println("ready")
 		_, err := io.Copy(io.Discard, os.Stdin)
@@ -85,6 +83,17 @@ func child(arg string) error {
 		return sandbox.CheckUser(nobody)
 	}
 	return nil
+}
+
+func printOutcome(err error) {
+	switch {
+	case err == nil:
+		fmt.Println(escaped)
+	case errors.Is(err, probe.ErrNotTried):
+		fmt.Println(notTried)
+	default:
+		fmt.Printf("%q\n", err)
+	}
 }
 
 var nobody = sandbox.User{UID: 65534, GID: 65534}

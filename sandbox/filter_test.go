@@ -129,6 +129,8 @@ func TestFiltersJudgeCalls(t *testing.T) {
 		{"poison memory", numbers{28, 233}, args{0, 0, unix.MADV_HWPOISON}, all(enosys)},
 		{"set O_NONBLOCK", numbers{72, 25}, args{0, unix.F_SETFL, unix.O_NONBLOCK}, all(allow)},
 		{"set O_ASYNC", numbers{72, 25}, args{0, unix.F_SETFL, unix.O_ASYNC}, all(enosys)},
+		{"sendmsg", numbers{46, 211}, args{0, 0, unix.MSG_NOSIGNAL}, all(allow)},
+		{"sendmsg that connects", numbers{46, 211}, args{0, 0, unix.MSG_FASTOPEN}, all(kill)},
 		{"set a limit", numbers{302, 261}, args{0, 0, 1 << 32}, all(enosys)},
 		{"TIOCSTI", numbers{16, 29}, args{0, unix.TIOCSTI}, all(kill)},
 		{"TIOCSTI with high bits", numbers{16, 29}, args{0, 1<<32 | unix.TIOCSTI}, all(enosys)},

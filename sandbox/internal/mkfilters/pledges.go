@@ -30,8 +30,10 @@ func stdio() policy {
 	refuseFileCalls(p)
 	allowRuntime(p)
 	p.set(allow, `read write readv writev pread64 lseek fstat close dup shutdown poll ppoll
-		recvmsg sendmsg fadvise64 getrandom getuid geteuid getgid getegid getgroups getrlimit`)
+		recvmsg fadvise64 getrandom getuid geteuid getgid getegid getgroups getrlimit`)
 	p["prlimit64"] = []rule{on(allow, is(0, 0), is(2, 0))}
+	// With MSG_FASTOPEN, a socket whose connection has failed connects anew, to any address.
+	p["sendmsg"] = []rule{on(allow, masked(2, unix.MSG_FASTOPEN, 0)), on(kill, masked(2, unix.MSG_FASTOPEN, unix.MSG_FASTOPEN))}
 	// O_ASYNC, F_SETOWN and leases would send signals to other processes.
 	p["fcntl"] = []rule{on(allow, is(1, unix.F_SETFL), masked(2, unix.O_ASYNC, 0))}
 	for _, cmd := range []uint64{unix.F_GETFL, unix.F_GETFD, unix.F_SETFD, unix.F_DUPFD_CLOEXEC, unix.F_GETPIPE_SZ, unix.F_SETPIPE_SZ, unix.F_GET_SEALS} {
