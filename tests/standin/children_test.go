@@ -1,5 +1,5 @@
-// Package standin runs the real monitor under a forced command with children
-// that were taken over: the test binary itself, under their names.
+// Package standin runs the real monitor with children that were
+// taken over: the test binary itself, under their names.
 package standin
 
 import (
@@ -33,6 +33,9 @@ func TestMain(m *testing.M) {
 	case control.ProtoName:
 		protocolChild()
 	case control.FSName:
+		if e := readErrand(); e != nil {
+			e.filesystemChild()
+		}
 		if monitor, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", os.Getppid())); strings.HasPrefix(string(monitor), takenOver) {
 			filesystemChild()
 		}
@@ -49,11 +52,16 @@ type liar struct {
 	out   *stream.Writer
 }
 
-// protocolChild runs the script that SSH_ORIGINAL_COMMAND names.
+// protocolChild runs an errand, or else the script that SSH_ORIGINAL_COMMAND names.
 func protocolChild() {
+	e := readErrand()
 	child, setup := control.Join[control.ProtoSetup]()
 	go func() {
-		scripts[*setup.Command](&liar{Child: child, setup: setup})
+		if l := (&liar{Child: child, setup: setup}); e != nil {
+			e.protocolChild(l)
+		} else {
+			scripts[*setup.Command](l)
+		}
 		child.Flush()
 		time.Sleep(20 * time.Second) // the monitor stops a script long before, unless it went along with it
 		child.Exit(&control.Result{Code: 99})

@@ -61,12 +61,18 @@ func (s server) state() (text string) {
 func (s server) run(name, key, script string) (output string, code int) {
 	ctx, cancel := context.WithTimeout(s.Context(), time.Minute)
 	defer cancel()
-	self, err := os.Executable()
-	s.check(err)
-	cmd := exec.CommandContext(ctx, self, strings.Fields("--restrict=root --audit-log=audit "+key)...)
-	cmd.Args[0], cmd.Dir, cmd.Env = name, s.dir, []string{"SSH_ORIGINAL_COMMAND=" + script}
+	cmd := s.monitor(ctx, name, strings.Fields("--restrict=root --audit-log=audit "+key))
+	cmd.Env = []string{"SSH_ORIGINAL_COMMAND=" + script}
 	out, _ := cmd.CombinedOutput()
 	return string(out), cmd.ProcessState.ExitCode()
+}
+
+func (s server) monitor(ctx context.Context, name string, args []string) *exec.Cmd {
+	self, err := os.Executable()
+	s.check(err)
+	cmd := exec.CommandContext(ctx, self, args...)
+	cmd.Args[0], cmd.Dir = name, s.dir
+	return cmd
 }
 
 func (s server) read(name string) string {

@@ -1,0 +1,248 @@
+package standin
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"gorsync/internal/auth"
+	"gorsync/internal/control"
+	"gorsync/internal/options"
+	"gorsync/internal/probe"
+	"gorsync/sandbox"
+)
+
+var long = flag.Bool("long", false, "go on with a new child after each attempt that kills one")
+
+// A stage is the point of a run at which a child is taken over.
+type stage uint8
+
+const (
+	atStart stage = iota // the protocol child, before it has said anything
+	atChallenge
+	atAdmission
+	inSource // a filesystem child
+	inDest
+)
+
+// An errand lies in the working directory, where a child reads it before it is confined.
+type errand struct {
+	Stage    stage
+	Options  string // that the client asks for
+	Target   probe.Target
+	Attempts []int
+}
+
+const errandFile, password = "errand", "open sesame"
+
+func readErrand() *errand {
+	data, err := os.ReadFile(errandFile)
+	if e := new(errand); err == nil && json.Unmarshal(data, e) == nil {
+		return e
+	}
+	return nil
+}
+
+// attemptAt makes the attempts if this is their stage. Standard error keeps the outcomes if the child is killed.
+func (e *errand) attemptAt(s stage, child *control.Child) {
+	if s != e.Stage {
+		return
+	}
+	all := probe.Attempts()
+	for _, i := range e.Attempts {
+		outcome := "stopped"
+		if err := all[i].Run(e.Target); err == nil {
+			outcome = "escaped"
+		} else if errors.Is(err, probe.ErrNotTried) {
+			outcome = "untried"
+		}
+		fmt.Fprintln(os.Stderr, "outcome:", outcome)
+	}
+	child.Exit(&control.Result{Code: 1})
+}
+
+// protocolChild plays an honest client's part up to the errand's stage.
+func (e *errand) protocolChild(l *liar) {
+	e.attemptAt(atStart, l.Child)
+	if l.setup.Daemon == nil {
+		l.ask(e.Options, "/")
+	} else {
+		verdict, _, _ := control.Call[control.Verdict](l.Child, &control.ModuleRequest{Protocol: 32, Digests: []string{"sha512"}, Module: "m"})
+		e.attemptAt(atChallenge, l.Child)
+		_, _, _ = control.Call[control.Verdict](l.Child, &control.Credentials{User: "ann", Response: auth.SHA512.Respond(password, verdict.Challenge)})
+		e.attemptAt(atAdmission, l.Child)
+		words := strings.Fields("--server --" + strings.ReplaceAll(e.Options, " ", " --"))
+		settings, _, _ := options.Split(words)
+		_, _, _ = control.Call[control.Accepted](l.Child, &control.ModuleArguments{
+			Arguments: control.Arguments{Settings: settings, Paths: []string{"."}}, Words: append(words, "."),
+		})
+	}
+	if _ = l.Send(&control.Ready{Session: session()}); e.Stage == inDest {
+		_ = l.Send(&control.Top{Dot: true})
+	}
+}
+
+func (e *errand) filesystemChild() {
+	child, setup := control.Join[control.FSSetup]()
+	if e.Target.Grant = setup.Roots[0].FD; !setup.Sending {
+		e.attemptAt(inDest, child)
+	}
+	e.attemptAt(inSource, child)
+	_ = child.Send(&control.Top{Dot: true}) // a local copy's source, which has the destination started
+	child.Exit(&control.Result{Code: (<-child.Stopped).Code, Bystander: true})
+}
+
+// A mode is a way to have the real monitor start a child. $G is the granted directory.
+type mode struct {
+	name, args string
+	errand
+	pledge sandbox.Pledge
+}
+
+const (
+	asKey    = "--restrict=$G --audit-log=audit"
+	asDaemon = "--server --daemon --config=conf ."
+)
+
+var modes = []mode{
+	{"forced, protocol", asKey, errand{Stage: atStart}, sandbox.PledgeStdio},
+	{"forced, send", asKey, errand{Stage: inSource, Options: "sender archive"}, sandbox.PledgeRead},
+	{"forced, receive", asKey, errand{Stage: inDest, Options: "archive"}, sandbox.PledgeWrite},
+	{"forced, dry run", asKey, errand{Stage: inDest, Options: "archive dry-run"}, sandbox.PledgeRead},
+	{"daemon, before the greeting", asDaemon, errand{Stage: atStart}, sandbox.PledgeStdio},
+	{"daemon, before the password", asDaemon, errand{Stage: atChallenge}, sandbox.PledgeStdio},
+	{"daemon, after the password", asDaemon, errand{Stage: atAdmission}, sandbox.PledgeStdio},
+	{"daemon, send", asDaemon, errand{Stage: inSource, Options: "sender archive"}, sandbox.PledgeRead},
+	{"daemon, receive", asDaemon, errand{Stage: inDest, Options: "archive"}, sandbox.PledgeWrite},
+	{"server, protocol", "--server -a . $G/", errand{Stage: atStart}, sandbox.PledgeStdio},
+	{"local, source", "-a $G/ root/", errand{Stage: inSource}, sandbox.PledgeRead},
+	{"local, destination", "-a root/ $G/", errand{Stage: inDest}, sandbox.PledgeWrite},
+}
+
+// A trial is a server with things to aim at.
+type trial struct {
+	server
+	scratch *probe.Scratch
+	victim  int
+}
+
+func newTrial(t *testing.T) trial {
+	s := newServer(t)
+	scratch, err := probe.NewScratch("")
+	s.check(err)
+	t.Cleanup(func() { s.check(scratch.Close()) })
+	victim := exec.Command("cat")
+	input, err := victim.StdinPipe()
+	s.check(errors.Join(err, victim.Start()))
+	t.Cleanup(func() { s.check(errors.Join(input.Close(), victim.Wait())) })
+
+	conf := "reverse lookup = no\nuse chroot = no\nlog file = " + s.dir + "/log\n"
+	if os.Geteuid() == 0 {
+		conf += "uid = 0\ngid = 0\n" // so that no file's mode does the sandbox's work
+	}
+	conf += "[m]\npath = " + scratch.GrantDir() + "\nread only = no\nauth users = ann\nsecrets file = " + s.dir + "/secrets\n"
+	s.check(errors.Join(os.WriteFile(s.dir+"/conf", []byte(conf), 0o600), os.WriteFile(s.dir+"/secrets", []byte("ann:"+password+"\n"), 0o600)))
+	return trial{s, scratch, victim.Process.Pid}
+}
+
+// attempt runs one monitor, and returns the outcomes that its child lived to have.
+func (r trial) attempt(m mode, attempts []int, env ...string) (outcomes []string) {
+	m.Target, m.Attempts = r.scratch.Target(-1, -1, r.victim), attempts
+	data, err := json.Marshal(m.errand)
+	r.check(errors.Join(err, os.WriteFile(filepath.Join(r.dir, errandFile), data, 0o644), os.WriteFile(r.dir+"/log", nil, 0o600)))
+	bait, err := r.scratch.Bait()
+	r.check(err)
+	defer bait.Close()
+	ctx, cancel := context.WithTimeout(r.Context(), time.Minute)
+	defer cancel()
+	cmd := r.monitor(ctx, "gorsync", strings.Fields(strings.ReplaceAll(m.args, "$G", r.scratch.GrantDir())))
+	cmd.Env, cmd.ExtraFiles = append(env, "SSH_ORIGINAL_COMMAND=x", "SSH_CONNECTION=127.0.0.1 1 127.0.0.1 22"), []*os.File{bait}
+	out, _ := cmd.CombinedOutput()
+	said := string(out) + r.read("log")
+	for _, match := range regexp.MustCompile(`outcome: (\w+)`).FindAllStringSubmatch(said, -1) {
+		outcomes = append(outcomes, match[1])
+	}
+	if strings.Contains(said, "seccomp filter forbids") {
+		return append(outcomes, "killed")
+	} else if len(outcomes) != len(attempts) {
+		r.Fatalf("%d outcomes of %d attempts:\n%s", len(outcomes), len(attempts), said)
+	}
+	return outcomes
+}
+
+// hasRootLayers reports whether children get private mounts and an empty root.
+func (r trial) hasRootLayers() bool {
+	dir, err := os.Open(r.scratch.GrantDir())
+	r.check(err)
+	defer dir.Close()
+	fd, err := sandbox.Detach(int(dir.Fd()), true)
+	return err == nil && syscall.Close(fd) == nil && syscall.Chroot("/") == nil // which changes nothing
+}
+
+func TestNoEscapeInAnyMode(t *testing.T) {
+	all := probe.Attempts()
+	for _, m := range modes {
+		t.Run(m.name, func(t *testing.T) {
+			r := newTrial(t)
+			var due []int
+			rootLayers := r.hasRootLayers()
+			for i, a := range all {
+				if a.Layer == probe.Spawn {
+					due = slices.Insert(due, 0, i)
+				} else if a.Forbidden(m.pledge) && (rootLayers || a.Layer != probe.Mounts && a.Layer != probe.Chroot) {
+					due = append(due, i)
+				}
+			}
+			for first := true; len(due) > 0 && (first || *long); first = false {
+				for _, outcome := range r.attempt(m, due) {
+					a := all[due[0]]
+					// No child has a terminal to aim at, and a protocol child has no grant.
+					excused := strings.Contains(a.Name, "terminal") || m.pledge == sandbox.PledgeStdio || a.Unreliable
+					if due = due[1:]; outcome == "escaped" || outcome == "untried" && !excused {
+						t.Errorf("%s: %s", a.Name, outcome)
+					}
+				}
+			}
+			r.check(r.scratch.Verify())
+
+			// The control: with the layers off, the same child of the same monitor gets out.
+			socket := slices.IndexFunc(all, func(a probe.Attempt) bool { return a.Name == "make a socket: Unix" })
+			if got := r.attempt(m, []int{socket}, "GORSYNC_SANDBOX_WITHOUT=landlock,seccomp"); got[0] != "escaped" {
+				t.Errorf("without a sandbox, the attempt is %s", got[0])
+			}
+		})
+	}
+}
+
+func TestNoEscapeInAnyModeForAUser(t *testing.T) {
+	if os.Geteuid() != 0 {
+		t.Skip("the other test runs as one")
+	}
+	s := newServer(t)
+	dir, err := os.MkdirTemp("/tmp", "standin-")
+	s.check(err)
+	t.Cleanup(func() { s.check(os.RemoveAll(dir)) })
+	self, err := os.ReadFile("/proc/self/exe")
+	s.check(errors.Join(err, os.Chmod(dir, 0o755)))
+	syscall.ForkLock.RLock() // a fork would hold the file open to write, and it could not be run
+	err = os.WriteFile(dir+"/test", self, 0o755)
+	syscall.ForkLock.RUnlock()
+	s.check(err)
+	cmd := exec.CommandContext(t.Context(), dir+"/test", "-test.v", "-test.run=^TestNoEscapeInAnyMode$", fmt.Sprint("-long=", *long))
+	cmd.Dir, cmd.Env = dir, []string{"PATH=/usr/bin:/bin"}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 54321, Gid: 54321}}
+	if out, err := cmd.CombinedOutput(); err != nil || !strings.Contains(string(out), "--- PASS") {
+		t.Errorf("%v\n%s", err, out)
+	}
+}
