@@ -62,7 +62,7 @@ func checkFailed(t *testing.T, r harness.Result, cause string, codes ...int) {
 
 func checkConverges(t *testing.T, w *tree, p harness.Pairing) {
 	t.Helper()
-	w.MustRun(p.Cmd(t, "-a", "--delete", "S:kept/", "D:dst/"))
+	w.MustRun(p.Cmd(t, "-a", "-@-1", "--delete", "S:kept/", "D:dst/"))
 	w.Same("kept", "dst", harness.Detail{})
 }
 

@@ -176,6 +176,7 @@ type rogueCase struct {
 	name string
 	rogueRun
 	rogueCalls bool // it suits only a client, as rogueServes suits only a server
+	shellOnly  bool // it suits no daemon
 	script     func(*rogue)
 	cause      string // of the failure; none for a session that must succeed
 	stored     string // a file that must then hold what the rogue sent
@@ -187,7 +188,7 @@ func (c rogueCase) run(t *testing.T, after func(*testing.T, *tree, harness.Resul
 		name           string
 		serves, daemon bool
 	}{{"server", true, false}, {"client", false, false}, {"daemon", true, true}, {"daemon-client", false, true}} {
-		if c.rogueServes && !role.serves || c.rogueCalls && role.serves || c.daemon && !role.daemon {
+		if c.rogueServes && !role.serves || c.rogueCalls && role.serves || c.daemon && !role.daemon || c.shellOnly && role.daemon {
 			continue
 		}
 		t.Run(c.name+"/"+role.name, func(t *testing.T) {

@@ -3,10 +3,29 @@ package stream
 import (
 	"reflect"
 	"strconv"
+	"strings"
 	"testing"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
 
 	"gorsync/internal/entry"
+	"gorsync/internal/ipc"
 )
+
+func TestFullSegmentTakesNoMore(t *testing.T) {
+	// The entries so far lie in memory that is never touched.
+	room, err := unix.Mmap(-1, 0, MaxEntries*int(unsafe.Sizeof(entry.Entry{})), unix.PROT_NONE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_NORESERVE)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer unix.Munmap(room) //nolint:errcheck // it was just mapped
+	l := lister{open: &Segment{Entries: unsafe.Slice((*entry.Entry)(unsafe.Pointer(&room[0])), MaxEntries)}}
+	record := append(ipc.AppendUint(append(ipc.AppendBytes(nil, "f"), 0, 0, 0), uint32(unix.S_IFREG)), 0, 0, 0, 0, 0)
+	if err := l.entry(&ipc.Fields{Rest: record}); err == nil || !strings.Contains(err.Error(), "over 50000000 entries") {
+		t.Errorf("got %v", err)
+	}
+}
 
 func TestLargeSetsShareMemory(t *testing.T) {
 	rich := func(name string, last uint8) entry.Entry {

@@ -11,6 +11,7 @@ import (
 	"io"
 	"iter"
 	"math"
+	"os"
 	"strings"
 	"unicode/utf16"
 	"unicode/utf8"
@@ -23,12 +24,18 @@ var (
 
 // Read returns all of r, or an error if it holds more than limit bytes.
 func Read(r io.Reader, limit int64) ([]byte, error) {
+	tooLong := func() error { return fmt.Errorf("the file is over the limit of %d bytes", limit) }
+	if f, ok := r.(*os.File); ok {
+		if info, err := f.Stat(); err == nil && info.Mode().IsRegular() && info.Size() > limit {
+			return nil, tooLong()
+		}
+	}
 	data, err := io.ReadAll(io.LimitReader(r, min(limit, math.MaxInt64-1)+1))
 	if err != nil {
 		return nil, err
 	}
 	if int64(len(data)) > limit {
-		return nil, fmt.Errorf("the file is over the limit of %d bytes", limit)
+		return nil, tooLong()
 	}
 	return data, nil
 }

@@ -165,7 +165,11 @@ func readFile(dir *tree.Dir, name string) ([]byte, error) {
 		return nil, err
 	}
 	defer f.Discard()
-	return f.ReadAll(maxRuleFile)
+	data, err := f.ReadAll(maxRuleFile)
+	if errors.Is(err, unix.EFBIG) {
+		err = fmt.Errorf("the file is over the limit of %d bytes", maxRuleFile)
+	}
+	return data, err
 }
 
 // Enter returns the filter scope inside dir, whose transfer name is path.

@@ -212,6 +212,9 @@ func (f File) WriteAt(p []byte, off int64) (int, error) {
 
 // ReadAll returns f's content, or EFBIG if that is over limit.
 func (f File) ReadAll(limit int64) ([]byte, error) {
+	if n, _ := f.ReadAt(make([]byte, 1), limit); n > 0 { // the next read meets any error again
+		return nil, unix.EFBIG
+	}
 	data, err := io.ReadAll(io.NewSectionReader(f, 0, limit+1))
 	if int64(len(data)) > limit {
 		return nil, unix.EFBIG

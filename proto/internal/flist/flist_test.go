@@ -311,3 +311,15 @@ func FuzzReceiver(f *testing.F) {
 		}
 	})
 }
+
+func TestIndexesDoNotOverflow(t *testing.T) {
+	s := NewSender(wire.NewWriter(new(memory)), formatOf(32, true))
+	s.next = maxIndex - 1
+	if _, err := s.Add(&stream.Segment{Entries: make([]entry.Entry, 1)}); err == nil || !strings.Contains(err.Error(), "cannot number") {
+		t.Errorf("the sender: %v", err)
+	}
+	r := wire.NewReader(bytes.NewReader([]byte{1}))
+	if NewReceiver(r, formatOf(32, true)).segment(maxIndex); r.Err() == nil || !strings.Contains(r.Err().Error(), "too many entries") {
+		t.Errorf("the receiver: %v", r.Err())
+	}
+}

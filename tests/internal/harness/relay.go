@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 )
 
 const relayFlag = "-harness-relay"
@@ -19,6 +20,8 @@ type Fault string
 const (
 	Cut  Fault = "cut"  // closes both directions
 	Flip Fault = "flip" // damages one byte
+	// Wreck is a Flip, and a Cut two seconds later.
+	Wreck Fault = "wreck"
 )
 
 // FaultyShell returns an --rsh option for a link with a fault after offset
@@ -48,6 +51,9 @@ func relay(args []string) int {
 			_, _ = io.CopyN(struct{ io.Writer }{to}, from, offset)
 			if Fault(args[1]) == Cut {
 				os.Exit(255) // as ssh does
+			}
+			if Fault(args[1]) == Wreck {
+				time.AfterFunc(2*time.Second, func() { os.Exit(255) })
 			}
 			var b [1]byte
 			if _, err := io.ReadFull(from, b[:]); err == nil {
