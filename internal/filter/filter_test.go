@@ -3,6 +3,7 @@ package filter
 import (
 	"fmt"
 	"io/fs"
+	"math/rand/v2"
 	"path"
 	"slices"
 	"testing"
@@ -68,6 +69,47 @@ func TestLongListsAreIndexedAndAllocateNothing(t *testing.T) {
 	}
 	if n := testing.AllocsPerRun(10, func() { s.Check("e/7", "x", false, false) }); n != 0 {
 		t.Errorf("%v allocations", n)
+	}
+}
+
+func TestIndexesChangeNoDecision(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	join := func(most int, parts ...string) (text string) {
+		for range 2 + random.IntN(most) {
+			text += parts[random.IntN(len(parts))]
+		}
+		return text
+	}
+	rules := make([]Rule, 4*gramsFrom)
+	for range 20 {
+		for i := range rules {
+			rules[i] = Rule{Pattern: join(4, "abc", "bca", "cab", "ab/", "/ca", "*", "**", "?", "[ab]", `\a`, "/***"), Absolute: i%9 == 0}
+		}
+		indexed, plain := NewScope(rules, Sender, Config{}).At("/abc"), NewScope(rules, Sender, Config{}).At("/abc")
+		if len(indexed.top.grams) == 0 {
+			t.Fatal("no rule was filed under a gram")
+		}
+		plain.top.tails, plain.top.scan = nil, nil
+		for i := range rules {
+			plain.top.scan = append(plain.top.scan, int32(i))
+		}
+		for i := range 300 {
+			dir, name := join(2, "abc", "ab/ca", "cab"), join(2, "abc", "bca", "a", "b")
+			// The rule that decides is taken away, so that later ones get their turn.
+			_, want := plain.Check(dir, name, i%2 == 0, true)
+			if _, got := indexed.Check(dir, name, i%2 == 0, true); got != want {
+				t.Fatalf("%s/%s: decided by %v, not by %v", dir, name, got, want)
+			} else if want != nil {
+				want.Perishable = true
+			}
+		}
+	}
+}
+
+func TestSpacesAreBlankOnlyWhereRulesHavePrefixes(t *testing.T) {
+	f := files{"x": "- a\n \t\n"}
+	if merged, listed := must(rulesOf(f, "-f. x")), must(rulesOf(f, "--exclude-from=x")); len(merged) != 1 || len(listed) != 2 {
+		t.Errorf("got %v and %v", merged, listed)
 	}
 }
 

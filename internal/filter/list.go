@@ -2,6 +2,7 @@ package filter
 
 import (
 	"bytes"
+	"slices"
 	"strings"
 )
 
@@ -43,6 +44,7 @@ type list struct {
 	// Each index maps literal text to the first test that it may satisfy.
 	tails, paths, trees map[string]int32
 	maxSlashes          int32 // among tails
+	grams               gramIndex
 }
 
 // A query is the entry to decide on.
@@ -152,6 +154,14 @@ func (l *list) index(local bool) {
 			l.scan = append(l.scan, int32(i))
 		}
 	}
+	if len(l.scan) < gramsFrom {
+		return
+	}
+	l.grams = gramIndex{}
+	for _, i := range slices.Backward(l.scan) {
+		indexed[i] = l.grams.add(&l.tests[i], i)
+	}
+	l.scan = slices.DeleteFunc(l.scan, func(i int32) bool { return indexed[i] })
 }
 
 func (l *list) keyOf(t *test, local bool) (map[string]int32, string) {
@@ -190,11 +200,18 @@ func (l *list) lookUp(q *query, local bool) int32 {
 			best = l.tryKey(l.trees, text[:end], q, best)
 		}
 	}
-	return best
+	return l.tryGrams(q, best)
 }
 
 func (l *list) tryKey(m map[string]int32, key []byte, q *query, best int32) int32 {
-	for i, ok := m[string(key)]; ok && i < best; ok = i != 0 {
+	if first, ok := m[string(key)]; ok {
+		return l.tryChain(first, q, best)
+	}
+	return best
+}
+
+func (l *list) tryChain(i int32, q *query, best int32) int32 {
+	for more := true; more && i < best; more = i != 0 {
 		if l.matches(&l.tests[i], q) {
 			return i
 		}

@@ -129,8 +129,14 @@ func (p *parser) parseFile(data []byte, path string, s syntax) error {
 		}
 		return nil
 	}
-	for n, line := range textfile.Numbered(string(text), from0) {
-		if line[0] == '#' || line[0] == ';' {
+	lines, count := textfile.Numbered(string(text), from0), 0
+	for range lines {
+		count++
+	}
+	p.rules = slices.Grow(p.rules, min(count, MaxRules)) // a long list is not copied again and again
+	for n, line := range lines {
+		// Where a rule needs a prefix, a line of spaces can only be meant as a blank one.
+		if line[0] == '#' || line[0] == ';' || !s.old && !s.NoPrefixes && strings.TrimLeft(line, spaces) == "" {
 			continue
 		}
 		s.Line = uint32(n)
