@@ -73,3 +73,22 @@ func checkRsnapshot(t *testing.T, remote bool, linkDest int) {
 		t.Errorf("the snapshots do not share the unchanged file (%v, %v)", errA, errB)
 	}
 }
+
+// A script may read only the start of the output, with head or grep -q.
+func TestTransferOutlivesItsReader(t *testing.T) {
+	t.Parallel()
+	harness.NeedGorsync(t)
+	for option, code := range map[string]int{"--outbuf=B": 0, "-v": 0, "--outbuf=L": 13} {
+		gone, pipe, err := os.Pipe()
+		if err != nil {
+			t.Fatal(err)
+		}
+		gone.Close()
+		w := prepared(harness.NewTree(t), fresh)
+		r := w.Run(harness.Cmd{Args: []string{harness.Tested().Path, "-av", option, "src/", "dst/"}, Stdout: pipe})
+		pipe.Close()
+		if r.Exit != code || code == 0 && (r.Stderr != "" || w.Read("dst/z/last") != w.Read("src/z/last")) {
+			t.Error(r)
+		}
+	}
+}

@@ -4,11 +4,13 @@ package output
 
 import (
 	"bufio"
+	"errors"
 	"fmt"
 	"io"
 	"os"
 	"strings"
 	"sync"
+	"syscall"
 	"time"
 	"unicode/utf8"
 
@@ -25,7 +27,7 @@ type Logger interface {
 
 // An Output is the standard streams and the log. It is safe for concurrent use.
 type Output struct {
-	// Broken is closed when standard output cannot be written; Err then says why.
+	// Broken is closed when standard output cannot be written and the run must end; Err then says why.
 	Broken chan struct{}
 	Err    error
 
@@ -164,7 +166,15 @@ func (out *Output) flush() {
 	if out.stdout == nil || out.Err != nil {
 		return
 	}
-	if err := out.stdout.Flush(); err != nil {
+	err := out.stdout.Flush()
+	switch {
+	case err == nil:
+	case !out.eachLine && !out.o.JSON && !errors.Is(err, errStalled):
+		// As in rsync, the transfer outlives a reader such as head or grep -q.
+		if out.stdout.Reset(io.Discard); !errors.Is(err, syscall.EPIPE) {
+			_, _ = fmt.Fprintf(out.stderr, "%s: write error on standard output: %s\n", out.o.Program, exit.Reason(err))
+		}
+	default:
 		out.Err = exit.Errorf(exit.MessageIO, "write error on standard output: %s", exit.Reason(err))
 		close(out.Broken)
 	}
