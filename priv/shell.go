@@ -44,6 +44,9 @@ func localServer(o *options.Options, plan options.Plan) *peerCommand {
 			argv = slices.Insert(argv, 2, "--"+s.Name+"="+s.Value)
 		}
 	}
+	if o.Progress && o.Info.Name == 1 && o.Verbose == 0 {
+		argv = slices.Insert(argv, 2, "--info=name") // so does what --progress implies
+	}
 	return &peerCommand{path: child.Self(), argv: argv, env: []string{localVariable + "=1"}}
 }
 

@@ -36,6 +36,7 @@ func outputCases() []*diffCase {
 		run("human-readable-off", big, "-av --stats --no-human-readable"),
 		run("progress", big, "-a --progress"),
 		run("progress-tree", stale, "-a --progress --no-i-r"),
+		run("progress-compressed", files("src/f"), "-azP").local(),
 		run("progress-human", big, "-aPh"),
 		run("progress-items", stale, "-aPi --no-i-r"),
 		run("progress-total", big, "-a --info=progress2 --no-i-r"),

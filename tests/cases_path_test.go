@@ -70,6 +70,9 @@ func pathCases() []*diffCase {
 		run("relative-leading-dot", fresh, "-aRi S:./src/sub/c.txt D:dst"),
 		run("relative-whole-list", fresh, "-aRi --no-i-r S:src/sub/deep S:src/z/last S:src/sub/c.txt D:dst"),
 		run("relative-overlap", fresh, "-aRi S:src/sub/deep/d.o S:src/sub D:dst"),
+		run("relative-overlap-totals", fresh, "-aR --stats S:src/sub S:src D:dst").only(harness.Local, harness.Push),
+		run("relative-excluded", fresh, "-aRi --exclude=d.o --exclude=z/ S:src/sub/deep/d.o S:src/z/. S:./src/a.txt D:dst").
+			then(nil, "-Ri --exclude=z S:src/z D:dst"),
 		run("relative-no-recursion", fresh, "-Rti S:src/sub/deep/d.o S:src/z D:dst"),
 		run("relative-delete", stale, "-aRi --delete S:src/./sub/deep D:dst"),
 		run("relative-through-symlink", viaLink, "-aRi S:src/via/deep/d.o D:dst"),

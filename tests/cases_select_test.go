@@ -37,6 +37,7 @@ func selectCases() []*diffCase {
 		listed("files-from-missing-name", "a.txt\nnothing\n", "-ai").exit(23),
 		listed("files-from-delete-missing", "a.txt\nextra\nsub/extra.o\n", "-ai --delete-missing-args"),
 		listed("files-from-excluded", "a.txt\nb.c\nsub/c.txt\n", "-ai --exclude=*.txt"),
+		listed("files-from-all-excluded", "z/last\nsub/deep/\n", "-ai --exclude=last --exclude=deep"),
 		listed("files-from-comments", "# note\n; note\na.txt\n", "-ai").only(harness.Local, harness.Push),
 		listed("files-from-empty", "", "-av"),
 		listed("files-from-nul", "a.txt\x00z/last\x00", "-ai --from0"),

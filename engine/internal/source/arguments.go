@@ -227,6 +227,11 @@ func (w *walker) addArgument(top *item, root *parent, arg control.SourceArg) {
 		}
 		w.complain(err, "link_stat %s failed", root.dir.Quoted(arg.Name))
 		return
+	case w.ruledOut(root, dirs, name, isDir):
+		if arg.DotDir {
+			w.addDot(top, root, false)
+		}
+		return
 	case isDir && !w.Options.Dirs:
 		w.infof("skipping directory %s", arg.Name)
 		return
@@ -243,6 +248,12 @@ func (w *walker) addArgument(top *item, root *parent, arg control.SourceArg) {
 		}
 		l.named = append(l.named, it)
 	}
+}
+
+// ruledOut reports whether the global rules exclude an argument. It then implies no directories.
+func (w *walker) ruledOut(root *parent, dirs, name string, isDir bool) bool {
+	excluded, _ := root.scope.Check(dirs, name, isDir, false)
+	return excluded && w.excluded(&scan{scope: root.scope}, dirs, name, isDir) // which says why, if asked to
 }
 
 // An orphan is a missing argument whose directory is missing too. It is added

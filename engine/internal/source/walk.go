@@ -226,11 +226,19 @@ func (w *walker) merge(sorted []*item) []*item {
 			kept = append(kept, it)
 			continue
 		case it.IsDir():
+			if w.Session.Incremental { // as in rsync, which lists a directory twice only for a flat list
+				it.sub.scans = slices.DeleteFunc(it.sub.scans, dir.sub.repeats)
+			}
 			dir.absorb(it)
 		}
 		w.countDuplicate(&it.Entry)
 	}
 	return kept
+}
+
+// repeats reports whether l has just been given the directory of sc.
+func (l *listing) repeats(sc scan) bool {
+	return len(l.scans) > 0 && l.scans[len(l.scans)-1].dir.Abs() == sc.dir.Abs()
 }
 
 // absorb adds to the directory it another that has the same name.

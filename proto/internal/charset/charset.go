@@ -72,8 +72,19 @@ func singleByte(name string) encoding.Encoding {
 			name = fmt.Sprint("iso8859", part)
 		}
 	}
-	if name == "mac" || name == "macroman" {
+	switch name {
+	case "mac", "macroman":
 		name = "macintosh"
+	case "maccyrillic", "macuk":
+		name = "macintoshcyrillic"
+	case "tis620", "iso885911":
+		name = "cp874"
+	case "cyrillic":
+		name = "iso88595"
+	case "greek":
+		name = "iso88597"
+	case "hebrew":
+		name = "iso88598"
 	}
 	pages := strings.NewReplacer("ibmcodepage", "cp", "windowscodepage", "cp", "windows", "cp", "ibm", "cp")
 	name = pages.Replace(name)

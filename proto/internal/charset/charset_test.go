@@ -9,6 +9,8 @@ func TestConversions(t *testing.T) {
 		{"CP1251", "\xff", "я"},
 		{"KOI8-R", "\xd1", "я"},
 		{"IBM850", "\x82", "é"},
+		{"TIS-620", "\xa1", "ก"},
+		{"MAC-CYRILLIC", "\x80", "А"},
 		{"EUC-JP", "\xa4\xa2", "あ"},
 		{"utf8", "é", "é"},
 	} {
