@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"gorsync/internal/testtool"
+	"golang.org/x/sys/unix"
+
 	"gorsync/tests/internal/harness"
 )
 
@@ -123,6 +125,12 @@ func TestForcedBySSHDConfig(t *testing.T) {
 	k.refused(k.ssh("touch", "made"), "only for rsync uploads", "--restrict")
 }
 
+func rrsyncKey(t *testing.T, words string) *forcedKey {
+	w := forcedTree(t, harness.NewTree(t))
+	w.Symlink("rrsync", harness.Tested().Path)
+	return keyByScript(t, w, w.Path("rrsync"), words)
+}
+
 func TestForcedRrsyncFlags(t *testing.T) {
 	t.Parallel()
 	for _, c := range [][3]string{ // rrsync's words, the client's arguments, the files afterwards or else what is refused
@@ -130,13 +138,12 @@ func TestForcedRrsyncFlags(t *testing.T) {
 		{"-ro srv/root", "-a src/ host:", "uploading"},
 		{"-absolute -no-lock $W/srv/root", "-a src/new host:$W/srv/root/sub/", "srv/root/sub/new=new"},
 		{"-no-overwrite srv/root", "-a src/ host:", "srv/root/old=OLD srv/root/new=new"},
+		{"-no-o srv/root", "-a src/ host:", "srv/root/old=OLD srv/root/new=new"},
 		{"-munge srv/root", "-a -M--no-munge-links srv/root/in host:munged", "!srv/root/munged/a.gz"},
 	} {
 		t.Run(c[0]+" "+c[1], func(t *testing.T) {
 			t.Parallel()
-			w := forcedTree(t, harness.NewTree(t))
-			w.Symlink("rrsync", harness.Tested().Path)
-			k := keyByScript(t, w, w.Path("rrsync"), c[0])
+			k := rrsyncKey(t, c[0])
 			if !strings.ContainsAny(c[2], "=!") {
 				k.refused(k.rsync(c[1]), c[2], "--read-only")
 				return
@@ -144,6 +151,36 @@ func TestForcedRrsyncFlags(t *testing.T) {
 			k.must(c[1])
 			k.holds(c[2])
 		})
+	}
+}
+
+func TestForcedRrsyncMakesNoSpecialFiles(t *testing.T) {
+	t.Parallel()
+	k := rrsyncKey(t, "srv/root")
+	k.Special("src/fifo", unix.S_IFIFO, 0, 0)
+	k.says(k.must("-a src/ host:"), `skipping non-regular file "fifo"`)
+	k.holds("srv/root/new=new !srv/root/fifo")
+}
+
+func TestForcedRrsyncClientLog(t *testing.T) {
+	t.Parallel()
+	k := rrsyncKey(t, "srv/root")
+	k.Link("srv/root/twin", "srv/root/old")
+	k.Special("srv/root/fifo", unix.S_IFIFO, 0, 0)
+	defer k.guard("srv/outside", "srv/root/old")()
+	k.must("-a -M--log-file=/logs/run src/new host:")
+	if log := k.Read("srv/root/logs/run"); !strings.Contains(log, "+ new\n") {
+		t.Errorf("the log holds %q", log)
+	}
+	for _, name := range []string{"../outside/log", "up/log", "abs/secret", "twin", "fifo"} {
+		if r := k.rsync("-a -M--log-file=" + name + " src/new host:"); r.Exit == 0 || !strings.Contains(r.Stderr, "log-file") {
+			t.Errorf("a log at %s must be refused:\n%v", name, r)
+		}
+	}
+	for _, limit := range []string{"-ro", "-no-overwrite", "--max-bytes=1G", "--max-files=9"} {
+		k := rrsyncKey(t, limit+" srv/root")
+		k.refused(k.rsync("-a -M--log-file=run host:old got/"), "--log-file", "--restrict")
+		k.holds("!srv/root/run")
 	}
 }
 

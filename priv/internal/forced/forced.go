@@ -147,6 +147,11 @@ func (c *connection) take(message any) (any, error) {
 	if err := c.AsUser(func() (err error) { paths, err = c.locate(o, m.Paths[1:]); return err }); err != nil {
 		return nil, err
 	}
+	if c.clientLog && o.LogFile != "" {
+		if err := c.AsUser(func() error { return c.openClientLog(o.LogFile) }); err != nil {
+			return nil, err
+		}
+	}
 	*c.Options = *o
 	accepted, err := c.Serve(paths)
 	if err != nil {
@@ -164,7 +169,8 @@ func (k *key) admit(m *control.Arguments) (*options.Options, error) {
 	if m.Mistake != "" {
 		return nil, k.wrongCommand(clipped(strings.TrimPrefix(m.Mistake, "on remote machine: "), 200))
 	}
-	if opt, found := policy.Unlisted(m.Settings); found {
+	unusual := slices.DeleteFunc(slices.Clone(m.Settings), func(s options.Setting) bool { return k.clientLog && s.Name == "log-file" })
+	if opt, found := policy.Unlisted(unusual); found {
 		return nil, policy.Refuse(k.rule(), "%s, which no key may use", clipped(opt.String(), 200))
 	}
 	if opt, found := policy.Refusals(nil).Refused(m.Settings); found {

@@ -20,6 +20,8 @@ type key struct {
 	line *options.Options
 	// absolute lets the client name Dir by its real path too.
 	absolute bool
+	// clientLog lets the client keep a --log-file inside Dir.
+	clientLog bool
 
 	imposed       []options.Setting // the line's rsync options, which override the client's
 	root, cwd     *resolve.Dir

@@ -1,14 +1,20 @@
 package forced
 
 import (
+	"cmp"
 	"fmt"
+	"maps"
 	"os"
+	"path"
 	"slices"
 	"strings"
+
+	"golang.org/x/sys/unix"
 
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
 	"gorsync/priv/internal/output"
+	"gorsync/priv/internal/policy"
 )
 
 // RrsyncName is the program name under which gorsync takes rrsync's command line.
@@ -44,42 +50,51 @@ func RunRrsync(words []string) exit.Code {
 	return run(k)
 }
 
+// rrsyncFlags maps rrsync's flags onto gorsync's options, where there is one.
+var rrsyncFlags = map[string]string{
+	"-ro": "--read-only", "-wo": "--write-only", "-munge": "--munge-links",
+	"-no-del": "--no-delete", "-no-overwrite": "--no-overwrite", "-absolute": "", "-no-lock": "",
+}
+
+// rrsyncFlag returns the one flag that word is the start of.
+func rrsyncFlag(word string) (string, error) {
+	flags := slices.DeleteFunc(slices.Collect(maps.Keys(rrsyncFlags)), func(flag string) bool { return !strings.HasPrefix(flag, word) })
+	if len(flags) != 1 {
+		return "", exit.Errorf(exit.Usage, "%s: unknown option", word).WithHint("rrsync -help lists the options")
+	}
+	return flags[0], nil
+}
+
 func parseRrsync(words []string) (*key, error) {
 	k := new(key)
 	// A key from rrsync has always had these, and its line has no way to ask for them.
-	line := []string{"--allow-delta", "--allow-devices", "--allow-setid"}
+	line := []string{"--allow-delta", "--allow-setid"}
 	var dirs []string
 	for i, word := range words {
 		if word == "--" {
 			dirs = append(dirs, words[i+1:]...)
 			break
 		}
-		switch word {
-		case "-ro":
-			line = append(line, "--read-only")
-		case "-wo":
-			line = append(line, "--write-only")
-		case "-munge":
-			line = append(line, "--munge-links")
-		case "-no-del":
-			line = append(line, "--no-delete")
-		case "-no-overwrite":
-			line = append(line, "--no-overwrite")
-		case "-absolute":
-			k.absolute = true
-		case "-no-lock":
-		default:
-			if strings.HasPrefix(word, "--") {
-				line = append(line, word)
-			} else if strings.HasPrefix(word, "-") {
-				return nil, exit.Errorf(exit.Usage, "%s: unknown option", word).WithHint("rrsync -help lists the options")
-			} else {
-				dirs = append(dirs, word)
+		switch {
+		case strings.HasPrefix(word, "--"):
+			line = append(line, word)
+		case strings.HasPrefix(word, "-"):
+			flag, err := rrsyncFlag(word)
+			if err != nil {
+				return nil, err
 			}
+			line, k.absolute = append(line, strings.Fields(rrsyncFlags[flag])...), k.absolute || flag == "-absolute"
+		default:
+			dirs = append(dirs, word)
 		}
 	}
-	if len(dirs) != 1 || dirs[0] == "" {
+	switch {
+	case len(dirs) != 1 || dirs[0] == "":
 		return nil, exit.Errorf(exit.Usage, "one DIR must be given").WithHint("rrsync -help shows how")
+	case path.Clean(dirs[0]) == "/":
+		line = append(line, "--allow-devices")
+	case !slices.Contains(line, "--allow-devices"):
+		line = append(line, "--drop-D")
 	}
 	o, err := options.Parse(RrsyncName, append(line, "--restrict="+dirs[0]), os.Getenv)
 	if err != nil {
@@ -89,5 +104,22 @@ func parseRrsync(words []string) (*key, error) {
 		return nil, exit.Errorf(exit.Usage, "that option is not for a forced command")
 	}
 	k.Restrict, k.line = o.Restrict, o
+	// A log would get round each of these.
+	k.clientLog = !k.ReadOnly && !k.NoOverwrite && k.MaxBytes < 0 && k.MaxFiles < 0 && o.LogFile == ""
 	return k, nil
+}
+
+// openClientLog starts the log that the client has asked for, inside the key's directory.
+func (c *connection) openClientLog(name string) error {
+	f, err := c.Space.Open(nil, c.alias(name), unix.O_WRONLY|unix.O_APPEND|unix.O_CREAT, 0o644)
+	if err != nil {
+		return cmp.Or(refusal(err, "--log-file", name), error(exit.Errorf(exit.FileIO, "failed to open log-file %s: %s", name, exit.Reason(err))))
+	}
+	var st unix.Stat_t
+	if unix.Fstat(int(f.Fd()), &st) != nil || st.Nlink > 1 {
+		f.Close()
+		return policy.Refuse(c.rule(), "--log-file %q, which has several names", clipped(name, 200))
+	}
+	c.Out.SetLog(output.FileLog{File: f, PID: os.Getpid()})
+	return nil
 }
