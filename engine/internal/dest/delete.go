@@ -1,6 +1,7 @@
 package dest
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"strings"
@@ -33,6 +34,7 @@ type site struct {
 	dir    *tree.Dir
 	path   string
 	scope  *filter.Scope
+	hidden *filter.Scope // as in a folder
 	dev    uint64
 	folder *folder // nil inside a directory that is itself being deleted
 	// ofBackups is set where all is an earlier backup. No filter file is read there, and no backup made.
@@ -40,7 +42,7 @@ type site struct {
 }
 
 func (f *folder) site() site {
-	return site{dir: f.dir, path: f.path, scope: f.scope, dev: f.dev, folder: f}
+	return site{dir: f.dir, path: f.path, scope: f.scope, hidden: f.hidden, dev: f.dev, folder: f}
 }
 
 // A victim is a file that no rule protects.
@@ -113,7 +115,7 @@ func (g *generator) victims(at *site, keep map[string]bool) (victims []victim, a
 }
 
 func (g *generator) protects(at *site, v victim, dirDoomed bool) bool {
-	if hidden, _ := g.Hidden.Check(entry.Join(g.Policy.Subdir, at.path), v.name, v.isDir(), false); hidden || at.ofBackups && g.Hides(at.dir, v.name, v.isDir()) {
+	if hidden, _ := cmp.Or(at.hidden, g.Hidden).Check(entry.Join(g.Policy.Subdir, at.path), v.name, v.isDir(), false); hidden || at.ofBackups && g.Hides(at.dir, v.name, v.isDir()) {
 		return true
 	}
 	protected, why := at.scope.Check(at.path, v.name, v.isDir(), dirDoomed)
@@ -165,9 +167,9 @@ func (g *generator) empty(parent *site, name string, recurse bool) bool {
 	}
 	if !at.ofBackups {
 		at.scope, err = g.Enter(parent.scope, at.dir, at.path)
+		at.hidden = g.hiddenIn(parent.hidden, at.dir, at.path)
 	}
-	if err != nil {
-		g.check(err)
+	if g.check(err); g.err != nil {
 		return false
 	}
 	victims, emptied := g.victims(at, nil)

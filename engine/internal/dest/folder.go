@@ -45,6 +45,7 @@ type folder struct {
 	perms   uint32 // that a new file may have, without --perms
 	basis   []*tree.Dir
 	scope   *filter.Scope
+	hidden  *filter.Scope // a daemon module's rules, once a sweep has read their per-directory files
 	fuzzy   *fuzzyIndex
 
 	mu       sync.Mutex

@@ -1,6 +1,7 @@
 package dest
 
 import (
+	"cmp"
 	"path"
 	"slices"
 
@@ -29,7 +30,7 @@ func (g *generator) hides(f *folder, name string, isDir bool) bool {
 	if g.Hidden == nil {
 		return false
 	}
-	hidden, _ := g.Hidden.Check(entry.Join(g.Policy.Subdir, f.path), name, isDir, false)
+	hidden, _ := cmp.Or(f.hidden, g.Hidden).Check(entry.Join(g.Policy.Subdir, f.path), name, isDir, false)
 	return hidden
 }
 

@@ -1,6 +1,8 @@
 package dest
 
 import (
+	"cmp"
+
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/entry"
 	"gorsync/internal/filter"
@@ -33,12 +35,28 @@ func (g *generator) scopeIn(f *folder, dir *tree.Dir) *filter.Scope {
 	return scope
 }
 
+// readRules gives f the rules that hold in its directory, dir.
+func (g *generator) readRules(f *folder, dir *tree.Dir) {
+	var above *filter.Scope
+	if f.parent != nil {
+		above = f.parent.hidden
+	}
+	f.scope, f.hidden = g.scopeIn(f, dir), g.hiddenIn(above, dir, f.path)
+}
+
+// hiddenIn returns a daemon module's rules inside dir, given those above it, if any were read.
+func (g *generator) hiddenIn(above *filter.Scope, dir *tree.Dir, path string) *filter.Scope {
+	scope, err := g.Enter(cmp.Or(above, g.Hidden), dir, entry.Join(g.Policy.Subdir, path))
+	g.check(err)
+	return scope
+}
+
 // sweepDuring deletes in f, or notes what to delete, as the walk reaches it.
 func (g *generator) sweepDuring(f *folder) {
 	if !g.o.Delete || f.dir == nil || g.o.ListOnly {
 		return
 	}
-	if f.scope = g.scopeIn(f, f.dir); f.fresh && f.parent != nil && (!g.distrust || g.warned) {
+	if g.readRules(f, f.dir); f.fresh && f.parent != nil && (!g.distrust || g.warned) {
 		return
 	}
 	at := f.site()
@@ -72,8 +90,9 @@ func (g *generator) sweepAll(all []*folder, when options.DeleteWhen) {
 		if dir == nil || f.skipped || g.cursor.Move(dir) != nil || f.entry != nil && dir.Stat("", &st) != nil {
 			continue
 		}
-		dirs[f], f.scope = dir, g.scopeIn(f, dir)
-		at := site{dir: dir, path: f.path, scope: f.scope, dev: st.Dev, folder: f}
+		dirs[f] = dir
+		g.readRules(f, dir)
+		at := site{dir: dir, path: f.path, scope: f.scope, hidden: f.hidden, dev: st.Dev, folder: f}
 		if g.o.Debug.Flist > 0 && f.complete() && f.entry.Flags&entry.Top != 0 {
 			g.infof("deleting in %s", f.shown())
 		}

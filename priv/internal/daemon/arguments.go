@@ -119,22 +119,25 @@ func (c *connection) options(m *control.ModuleArguments, paths []string) (*optio
 	for _, word := range refusals.Unknown() {
 		c.log.printf(`No match for refuse-options string "%s"`, word)
 	}
-	settings := m.Settings
 	if module.Charset == "" {
 		refusals = append(refusals, "iconv")
-	} else if !slices.ContainsFunc(settings, func(s options.Setting) bool { return s.Name == "iconv" }) {
-		settings = append(slices.Clip(settings), options.Setting{Name: "no-iconv"})
 	}
-	if opt, found := policy.Unlisted(m.Settings); found {
+	// The module is the bound that --confine-root asks for.
+	settings := slices.DeleteFunc(slices.Clone(m.Settings), func(s options.Setting) bool { return s.Name == "confine-root" })
+	if opt, found := policy.Unlisted(settings); found {
 		return nil, refusedOption(opt)
 	}
-	if opt, found := refusals.Refused(settings); found {
+	meant := settings
+	if !slices.ContainsFunc(settings, func(s options.Setting) bool { return s.Name == "iconv" }) {
+		meant = append(slices.Clip(settings), options.Setting{Name: "no-iconv"})
+	}
+	if opt, found := refusals.Refused(meant); found {
 		return nil, refusedOption(opt)
 	}
 	if m.Mistake != "" {
 		return nil, exit.Errorf(exit.Unsupported, "on remote machine: %s", strings.TrimPrefix(m.Mistake, "on remote machine: "))
 	}
-	o, err := session.Rebuild(c.o.Program, m.Settings, append([]string{"."}, paths...), os.Getenv)
+	o, err := session.Rebuild(c.o.Program, settings, append([]string{"."}, paths...), os.Getenv)
 	switch {
 	case err != nil:
 		return nil, &exit.Error{Code: exit.Unsupported, Err: err}

@@ -102,6 +102,7 @@ func (c *connection) openTree() error {
 	space := policy.Jailed(top, "the path leads out of the module", t.chroot && !t.bounded)
 	// "insecure links" gives back what rsync allows, and a chroot allows no way out.
 	space.Links, space.Cwd.Jail.Leaky = links, m.InsecureLinks && !t.chroot && c.files.cwd.Jail == nil
+	space.Cwd.Jail.ByName = true
 	space.Start = func(from *resolve.Dir, p string, _ bool) (*resolve.Dir, string, error) {
 		return t.start(space.Cwd, from, p)
 	}

@@ -114,7 +114,7 @@ func (j *Job) privileged() bool { return j.User == nil || j.User.UID == 0 }
 
 // add makes dir, which it takes over, a root that the child reaches only through the monitor.
 func (g *Grant) add(dir *resolve.Dir, rights sandbox.Rights, purpose string) (*root, int) {
-	r := &root{Root: control.Root{FD: -1, Abs: dir.Abs()}, dir: dir, rights: rights, purpose: purpose}
+	r := &root{Root: control.Root{FD: -1, Abs: dir.Name()}, dir: dir, rights: rights, purpose: purpose}
 	r.Shown = g.shown(r.Abs)
 	g.roots = append(g.roots, r)
 	return r, len(g.roots) - 1

@@ -84,7 +84,7 @@ func (d *destGrant) grantBasis(p string) (int, error) {
 		shown = d.shown(d.display(d.absent)) + p
 	}
 	switch _, denied := errors.AsType[*control.DeniedError](err); {
-	case errors.Is(err, resolve.ErrUntrusted):
+	case errors.Is(err, resolve.ErrUntrusted), denied && d.Daemon:
 		d.note(report.Warning, "%s arg is not used: %s: %v", option, shown, err)
 	case denied && !d.Policy.Restricted:
 		d.note(report.TransferError, "%s arg is not used: %s: %v", option, shown, err)

@@ -22,6 +22,8 @@ type Dir struct {
 	FD   int
 	Path string // absolute, without symlinks
 	Jail *Jail  // that no walk from here can leave; nil for none
+
+	named string // the way here as it was spelled, if the jail goes ByName
 }
 
 // A Jail is a tree that a peer's paths must stay in.
@@ -35,6 +37,8 @@ type Jail struct {
 	Chrooted bool
 	// Leaky lets symlinks lead out after all, for a daemon's "insecure links".
 	Leaky bool
+	// ByName makes a directory known by the path that led to it, symlinks and all, as a daemon's filter expects.
+	ByName bool
 	// Trees, if not nil, are the only parts of Top that a walk may enter.
 	Trees []Tree
 }
@@ -82,7 +86,7 @@ func (d *Dir) Clone() (*Dir, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Dir{FD: fd, Path: d.Path, Jail: d.Jail}, nil
+	return &Dir{FD: fd, Path: d.Path, Jail: d.Jail, named: d.named}, nil
 }
 
 // Jailed returns d as the top of a jail. The two share a descriptor.
@@ -99,6 +103,14 @@ func (d *Dir) Abs() string {
 		}
 	}
 	return d.Path
+}
+
+// Name returns the path that messages and filter rules know d by.
+func (d *Dir) Name() string {
+	if d.named != "" {
+		return d.named
+	}
+	return d.Abs()
 }
 
 // Below returns the way from top down to p, if p is top or lies beneath it. Both are absolute and clean.
@@ -152,6 +164,11 @@ func (d *Dir) Parent(p string, links Links, follow bool) (*Dir, string, error) {
 	if err != nil {
 		w.at.Close()
 		return nil, "", err
+	}
+	if d.Jail != nil && d.Jail.ByName && !follow && !path.IsAbs(p) {
+		if w.at.named = path.Join(d.Name(), p); name != "." {
+			w.at.named = path.Dir(w.at.named)
+		}
 	}
 	return w.at, name, nil
 }
