@@ -166,6 +166,8 @@ func (g *generator) mark(m stream.Mark) error {
 		return nil
 	case g.sumsDue > 0:
 		return stream.Violation("fewer block sums than their head counts")
+	case m == stream.RoundEnd:
+		_ = g.w.Flush() // run finds the error
 	case m == stream.Walked:
 		g.update(func() { g.walked = true })
 	case m == stream.Asked:

@@ -212,4 +212,6 @@ const (
 	// Asked follows Walked, and says that no more transfers will be requested.
 	// It waits for the answers to first tries, but not for those to redos.
 	Asked
+	// RoundEnd is for a server's protocol child: later notes must not pass the requests so far.
+	RoundEnd
 )

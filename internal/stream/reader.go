@@ -77,7 +77,7 @@ func (r *Reader) decode(tag byte) (Message, error) {
 	case tagSegmentEnd:
 		return r.list.end(r.trouble()), nil
 	case tagMark:
-		m := Mark(f.Uint(uint64(Asked)))
+		m := Mark(f.Uint(uint64(RoundEnd)))
 		if m == ListEnd {
 			return m, r.list.finish()
 		}

@@ -112,7 +112,7 @@ func (g *generator) useBasis(t *target, have *meta.File, found match) (outcome, 
 				g.complain(err, "unlink %s failed", t.folder.dir.Quoted(t.name))
 			}
 		}
-		g.stage(t, 0, "")
+		g.stage(t, g.atimeChange(t), "")
 		g.noteUnchanged(t, 0)
 		if t.e.IsRegular() {
 			g.stored(t, &g.other.Stat)
@@ -122,18 +122,15 @@ func (g *generator) useBasis(t *target, have *meta.File, found match) (outcome, 
 	if !g.withinQuota() {
 		return notDone, true
 	}
-	if !g.dry && have != nil {
-		linked := g.relink(t, from, t.name)
-		if linked {
-			g.linkedFromBasis(t)
-		}
-		return inPlace, linked
+	if !g.dry && have == nil {
+		return g.linkFromBasis(t, from), true
 	}
-	if g.dry {
-		g.linkedFromBasis(t)
-		return inPlace, true
+	if !g.dry && !g.relink(t, from, t.name) {
+		return notDone, false
 	}
-	return g.linkFromBasis(t, from), true
+	g.stageLink(t)
+	g.linked(t)
+	return inPlace, true
 }
 
 // relink replaces t's file by a hard link to name in from. No backup is made, since the content stays.
@@ -152,9 +149,30 @@ func (g *generator) relink(t *target, from *tree.Dir, name string) bool {
 	return err == nil
 }
 
-func (g *generator) linkedFromBasis(t *target) {
-	g.stage(t, entry.IsLocal|entry.HasExtra, "")
+// atimeChange compares t's access time with that of its match, g.other.
+func (g *generator) atimeChange(t *target) entry.Change {
+	if g.o.Atimes && t.e.IsRegular() && t.e.Rare().ATime != g.other.ATime.Sec {
+		return entry.ChangeATime
+	}
+	return 0
+}
+
+func (g *generator) stageLink(t *target) {
+	change := entry.IsLocal | entry.HasExtra
+	if g.o.Itemize > 1 {
+		change |= g.atimeChange(t)
+	}
+	g.stage(t, change, "")
 	g.noteUnchanged(t, 0)
+}
+
+// linked follows the linking of t to its match. The access time is all that they may differ in.
+func (g *generator) linked(t *target) {
+	if g.o.Atimes && t.e.IsRegular() && !g.dry && !g.Policy.Restricted {
+		node := t.folder.dir.Node(t.name, t.e.Mode, false)
+		g.change(&node, []control.Op{{Kind: control.OpTimes, Times: [2]unix.Timespec{{Sec: t.e.Rare().ATime}, meta.Omit}}}, nil)
+		node.Close()
+	}
 	g.stored(t, nil)
 }
 
@@ -166,12 +184,11 @@ func (g *generator) linkFromBasis(t *target, from *tree.Dir) outcome {
 	result, at := inPlace, *t
 	shown := g.o.Itemize > 1 || g.o.Info.Name > 1
 	slot := len(g.items)
-	g.stage(t, entry.IsLocal|entry.HasExtra, "")
-	g.noteUnchanged(t, 0)
+	g.stageLink(t)
 	op := control.Op{Kind: control.OpLink, Place: from.Place(t.name), To: t.folder.dir.Place(t.name)}
 	g.batch.Add(op, func(err error) {
 		if err == nil {
-			g.stored(&at, nil)
+			g.linked(&at)
 			return
 		}
 		if shown {
@@ -235,8 +252,8 @@ func (g *generator) copyFromBasis(t *target, from *tree.Dir) bool {
 // newDirChange returns the item for a new directory, which is compared with its like under the alternate directories.
 func (g *generator) newDirChange(t *target, want *meta.Want) entry.Change {
 	change := g.changeFrom(t, want, nil, entry.IsLocal)
-	for i := range t.folder.basis {
-		if !g.lookInBasis(t.folder, i, "") {
+	for i, dir := range t.folder.basis {
+		if !g.lookInBasis(t.folder, i, "") || dir.Follows() {
 			continue
 		}
 		if g.differences(t, want, &g.other, 0) == 0 {

@@ -20,6 +20,8 @@ const (
 	bufSize = 256 << 10
 	// holeSize is the least run of zeros that --sparse leaves unwritten.
 	holeSize = 1024
+	// maxFSBlock is the largest block that a filesystem is taken to have.
+	maxFSBlock = 128 << 10
 )
 
 // room returns space for up to n more bytes in the buffer.
@@ -220,7 +222,13 @@ func (w *writer) leaveHole(off, n int64) bool {
 	if w.o.Preallocate && (w.file.Stat(&st) != nil || st.Size < off+n && unix.Ftruncate(int(w.file), off+n) != nil) {
 		return false
 	}
-	return unix.Fallocate(int(w.file), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, n) == nil
+	// A block of the filesystem is freed only if one call covers it, so this goes back over the last hole.
+	if off != w.holeEnd {
+		w.holeStart = off
+	}
+	from := max(w.holeStart, off&^(maxFSBlock-1))
+	w.holeEnd = off + n
+	return unix.Fallocate(int(w.file), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, from, off+n-from) == nil
 }
 
 // preallocate reserves space and leaves the length alone: --append and --size-only

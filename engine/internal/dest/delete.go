@@ -244,7 +244,7 @@ func (g *generator) reportDeleted(path string, v victim) {
 		// Here the reporter would send the name as text.
 		g.printer.now(func(r *report.Reporter) { r.Stats().Deleted[min(entry.KindOf(v.mode), entry.Special)]++ })
 	case g.Direct && g.printer.wants:
-		g.printer.inOrder(func() { event(g.printer.rep) })
+		g.printer.note(func() { event(g.printer.rep) })
 	default:
 		g.printer.now(event)
 	}

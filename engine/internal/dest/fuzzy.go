@@ -84,7 +84,11 @@ func (g *generator) useFuzzy(j *job) {
 	j.change |= entry.HasExtra
 	j.want = g.want(&j.target, &meta.File{Stat: files[best].st})
 	if g.o.Debug.Fuzzy > 0 {
-		g.infof("fuzzy basis selected for %s: %s", j.path(), entry.Join(j.folder.path, j.extra))
+		shown := entry.Join(j.folder.path, j.extra)
+		if j.basis.kind != entry.BasisFuzzy {
+			shown = j.basis.dir.Shown(j.extra)
+		}
+		g.infof("fuzzy basis selected for %s: %s", j.path(), shown)
 	}
 }
 

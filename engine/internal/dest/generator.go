@@ -37,7 +37,8 @@ type generator struct {
 	claimed    map[string]bool // names that wait in a partial directory which folders share
 	leaders    []*leader
 	sinceTasks int
-	holding    bool // the printer is blocked
+	holding    bool // the printer holds the items of a round
+	firstRound bool // is still to be ended
 	byPath     bool // items wait in unsorted until the walk is over
 	unsorted   []stagedItem
 	asked      bool
@@ -65,7 +66,7 @@ func newGenerator(d *Dest) *generator {
 // notes go straight there, ahead of their directory's items.
 func (g *generator) Line(kind report.Kind, text string) {
 	if g.Direct && kind == report.Info {
-		g.printer.inOrder(func() { g.Child.Line(kind, text) })
+		g.printer.note(func() { g.Child.Line(kind, text) })
 		return
 	}
 	g.LineVia(func(kind report.Kind, text string) { g.check(g.Out.Note(kind, text)) }, kind, text)
@@ -97,6 +98,7 @@ func (g *generator) run() error {
 	g.announce()
 	g.sweepAll(all, options.DeleteBefore)
 	g.byPath = !g.Session.Items && (g.o.Verbose > 0 || g.o.OutFormat != "" || g.o.LogFileFormat != "")
+	g.firstRound = (g.Direct || g.o.Server) && g.Session.Items && (g.o.Info.Name > 0 || g.o.Itemize > 0 || g.o.OutFormat != "" || g.o.LogFileFormat != "")
 	for f := g.next(); f != nil; f = g.next() {
 		g.walk(f)
 	}
@@ -168,14 +170,6 @@ func (g *generator) await(tasks bool, ready func() bool) {
 	}
 }
 
-func (g *generator) flush() {
-	if g.holding {
-		g.holding = false
-		g.printer.block(false)
-	}
-	g.check(g.Out.Flush())
-}
-
 func (g *generator) runTasks() {
 	g.mu.Lock()
 	tasks := g.tasks
@@ -186,14 +180,19 @@ func (g *generator) runTasks() {
 	}
 }
 
-// linkLookAhead is how many entries are gathered before --hard-links chooses
-// which name of a group to request. It is rsync's number, so that both choose alike.
-const linkLookAhead = 500
+// lookAhead is how many entries are gathered before --hard-links chooses which
+// name of a group to request. It is rsync's number, so that both choose alike.
+const lookAhead = 500
+
+// listedAhead runs under the lock.
+func (d *Dest) listedAhead() bool {
+	return d.listed >= lookAhead || len(d.open) >= lookAhead || d.listEnd
+}
 
 // next returns the next folder to walk, or nil at the end of the list.
 func (g *generator) next() (f *folder) {
 	ready := func() bool {
-		if g.o.HardLinks && g.listed < linkLookAhead && len(g.open) < linkLookAhead && !g.listEnd {
+		if g.o.HardLinks && !g.listedAhead() {
 			return false
 		}
 		if len(g.unwalked) > 0 {
@@ -224,31 +223,35 @@ func (g *generator) next() (f *folder) {
 const chunk = 1024
 
 func (g *generator) walk(f *folder) {
-	if !g.Direct && !g.o.Server && !g.holding {
-		// A pulling rsync prints its notes at once, and its items only when the peer has echoed them.
-		g.holding = true
-		g.printer.block(true)
-	}
+	g.startRound()
 	g.sourceTrouble(f.trouble)
 	if f.skipped = !g.enter(f); !f.skipped {
-		g.sweepDuring(f)
+		if g.sweepDuring(f); f.entry != nil && !g.Session.Incremental {
+			g.endFirstRound()
+		}
 		for i := range f.entries {
 			if i%chunk == 0 {
 				g.sumAhead(f, f.entries[i:min(i+chunk, len(f.entries))])
 			}
 			if e := &f.entries[i]; !e.IsDir() && g.err == nil {
 				g.visit(&target{folder: f, pos: int32(i), e: e, name: g.diskName(f, e)})
-				g.printer.visited(f, e, g.items)
+				if g.printer.visited(f, e, g.items); !g.Session.Incremental {
+					g.endFirstRound()
+				}
 			}
 			if i%chunk == chunk-1 {
 				g.emit()
+				g.flush()
+				g.startRound()
 			}
 		}
 	} else {
 		g.skipLinks(f)
 		g.printer.passOver(f)
 	}
-	g.emit()
+	if g.emit(); f.hasItems() {
+		g.endFirstRound()
+	}
 	if g.Session.Replay && g.Session.Incremental && len(f.entries) > 0 {
 		// The reader of a batch skips a recorded file only once it knows that the walk has passed it.
 		g.check(g.Out.Request(&stream.Request{Ref: stream.Ref{Seg: f.seq, Pos: int32(len(f.entries) - 1)}, FD: -1}))

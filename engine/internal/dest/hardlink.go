@@ -26,7 +26,6 @@ type linkSource struct {
 	target     string // of a symlink
 	mode       uint32
 	elsewhere  bool   // it is under --compare-dest
-	pretend    bool   // a dry run would have written it
 	dev, ino   uint64 // of the file under --link-dest that a dry run would have linked
 }
 
@@ -91,7 +90,7 @@ func (g *generator) visitLinked(t *target, have *meta.File, group *linkGroup) {
 func (g *generator) linkOutcome(t *target, group *linkGroup, result outcome) {
 	source := &linkSource{
 		dir: t.folder.dir, name: t.name, path: entry.Join(t.folder.path, t.e.Name), target: t.e.Rare().Target,
-		mode: t.e.Mode, elsewhere: result == elsewhere, pretend: result == underWay,
+		mode: t.e.Mode, elsewhere: result == elsewhere,
 	}
 	if g.dry && result == inPlace && g.o.Basis == options.BasisLink && g.searchBasis(t, nil).level == sameAll {
 		source.dev, source.ino = g.other.Dev, g.other.Ino
@@ -210,7 +209,7 @@ func (g *generator) link(t *target, have *meta.File, source *linkSource) {
 		return
 	}
 	var st tree.Stat
-	if !source.pretend && source.dir != nil {
+	if source.dir != nil {
 		err := g.linkCursor.Move(source.dir)
 		if err == nil {
 			err = source.dir.Stat(source.name, &st)
@@ -231,7 +230,7 @@ func (g *generator) link(t *target, have *meta.File, source *linkSource) {
 	if have == nil && g.searchBasis(t, nil).level >= sameContent {
 		// Under --link-dest the link is new, unless the basis has it as a name of the same file.
 		asBefore = g.other.Dev == st.Dev && g.other.Ino == st.Ino || g.other.Dev == source.dev && g.other.Ino == source.ino
-		if asBefore || g.o.Basis != options.BasisLink {
+		if asBefore || g.o.Basis != options.BasisLink && t.e.IsRegular() {
 			old = &g.other
 		}
 	} else if have != nil && have.Kind() != t.e.Kind() {

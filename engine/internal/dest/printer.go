@@ -20,6 +20,7 @@ type printer struct {
 	turns   []*turn  // of the transfers that are not over, and any after them
 	tail    []func() // events after the last turn
 	blocked bool
+	notes   *[]func() // of this round, while an earlier one is not all printed
 	at      report.Position
 }
 
@@ -108,12 +109,41 @@ func (p *printer) item(t *target, change entry.Change, extra string) {
 	}
 }
 
-// block makes new events wait, or lets them go.
-func (p *printer) block(blocked bool) {
+// hold starts a round: new items wait, behind a place for its notes.
+func (p *printer) hold() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.blocked = blocked
+	if p.blocked = true; len(p.turns) == 0 || !p.env.Direct {
+		return
+	}
+	notes := new([]func())
+	p.notes, p.tail = notes, append(p.tail, func() {
+		if runAll(notes); p.notes == notes {
+			p.notes = nil
+		}
+	})
+}
+
+// letGo ends a round.
+func (p *printer) letGo() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.blocked, p.notes = false, nil
 	p.catchUp()
+}
+
+// note prints a line of a local copy ahead of the items of its round.
+func (p *printer) note(event func()) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	switch {
+	case p.notes != nil:
+		*p.notes = append(*p.notes, event)
+	case !p.blocked && len(p.turns) > 0:
+		p.tail = append(p.tail, event)
+	default:
+		event()
+	}
 }
 
 // catchUp prints all that waits for no transfer.

@@ -25,20 +25,22 @@ type writer struct {
 	buf      []byte // data not yet written, which ends at size
 	progress func(offset int64)
 
-	job         *job
-	file        tree.File
-	dir         *tree.Dir // held; where the file is
-	temp        string    // its name there, unless it is the destination itself or has none
-	basis       tree.File
-	size        int64 // so far
-	old         int64 // length of what lies in the file already
-	cannotShare bool
-	fresh       bool // some of the data is new, so a partial file is worth keeping
+	job                *job
+	file               tree.File
+	dir                *tree.Dir // held; where the file is
+	temp               string    // its name there, unless it is the destination itself or has none
+	basis              tree.File
+	size               int64 // so far
+	old                int64 // length of what lies in the file already
+	holeStart, holeEnd int64 // of the latest run of zeros over old data
+	cannotShare        bool
+	fresh              bool // some of the data is new, so a partial file is worth keeping
 }
 
 // begin opens the file for j.
 func (w *writer) begin(j *job) error {
 	w.job, w.basis, w.size, w.old, w.fresh, w.buf = j, tree.NoFile, 0, 0, false, w.buf[:0]
+	w.holeStart, w.holeEnd = 0, 0
 	if w.cannotShare = false; !w.Direct {
 		if w.hash == nil {
 			w.hash = w.Session.Sums.NewFile()

@@ -72,9 +72,9 @@ func (g *generator) admit(t *target) (*meta.File, bool) {
 	}
 	have, ok := g.lookFor(t)
 	o, e := g.o, t.e
-	skip := func(format string) (*meta.File, bool) {
+	skip := func(format, name string) (*meta.File, bool) {
 		if o.Info.Skip > 0 {
-			g.infof(format, t.path())
+			g.infof(format, entry.Join(t.folder.path, name))
 		}
 		return nil, false
 	}
@@ -85,12 +85,12 @@ func (g *generator) admit(t *target) (*meta.File, bool) {
 		g.deleteMissing(t, have)
 		return nil, false
 	case have == nil && o.Existing:
-		return skip("not creating new file \"%s\"")
+		return skip("not creating new file \"%s\"", t.name)
 	case have != nil && g.keepsExisting(t, have):
 		return nil, false
 	case !g.makes(e):
 		if o.Info.Nonreg > 0 {
-			g.infof("skipping non-regular file \"%s\"", t.path())
+			g.infof("skipping non-regular file \"%s\"", entry.Join(t.folder.path, e.Name))
 		}
 		return nil, false
 	case e.Kind() == entry.Symlink && o.SafeLinks && g.unsafeLink(t):
@@ -100,11 +100,11 @@ func (g *generator) admit(t *target) (*meta.File, bool) {
 		return nil, false
 	case !e.IsRegular():
 	case o.MaxSize != options.NoLimit && e.Size > o.MaxSize:
-		return skip("%s is over max-size")
+		return skip("%s is over max-size", e.Name)
 	case o.MinSize != options.NoLimit && e.Size < o.MinSize:
-		return skip("%s is under min-size")
+		return skip("%s is under min-size", e.Name)
 	case o.Update && have != nil && have.Kind() == entry.Regular && g.compareTime(e, &have.Stat) < 0:
-		return skip("%s is newer")
+		return skip("%s is newer", t.name)
 	}
 	g.noteSetID(e)
 	return have, true

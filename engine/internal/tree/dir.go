@@ -67,6 +67,9 @@ func (d *Dir) Sub(name string, follow bool) *Dir {
 	return &Dir{fs: d.fs, parent: d, name: name, follow: follow, fd: -1}
 }
 
+// Follows reports whether d was asked for as a name that may be a symlink.
+func (d *Dir) Follows() bool { return d.follow }
+
 // Walk returns the directory at a valid path below d, not yet held.
 func (d *Dir) Walk(path string) *Dir {
 	if path == "" {

@@ -151,6 +151,8 @@ func (d *destGrant) find(p string) error {
 		} else if top.Dot || top.Count == 1 && entry.KindOf(top.Entries[0].Mode) == entry.Directory {
 			return exit.Baref(exit.FileSelect, "ERROR: cannot overwrite non-directory with a directory")
 		}
+	case errors.Is(err, unix.ENOTDIR) && o.Mkpath:
+		return failure(exit.FileIO, err, "[Receiver] mkdir %s failed", d.Quoted(p))
 	case !errors.Is(err, unix.ENOENT) && !denied:
 		return failure(exit.FileSelect, err, "[Receiver] ERROR: cannot stat destination %s", d.Quoted(p))
 	case isDir:
