@@ -9,6 +9,7 @@ import (
 
 	"gorsync/engine"
 	"gorsync/internal/control"
+	_ "gorsync/internal/heap" // its initialiser serves every role
 	"gorsync/priv"
 	"gorsync/proto"
 )

@@ -6,8 +6,6 @@ package cores
 import (
 	"runtime"
 	"sync"
-
-	"gorsync/internal/heap"
 )
 
 var (
@@ -22,7 +20,6 @@ func Allow(n int) { limit = n }
 // All puts every allowed processor to use from now on, and returns their number.
 func All() int {
 	once.Do(func() {
-		heap.Widen()
 		runtime.GOMAXPROCS(limit)
 		limit = runtime.GOMAXPROCS(0)
 	})

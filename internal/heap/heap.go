@@ -10,6 +10,7 @@ package heap
 
 import (
 	"runtime"
+	"sync/atomic"
 	"syscall"
 	"time"
 	"unsafe"
@@ -30,7 +31,8 @@ var (
 	latest []byte  // keeps each allocation off the stack
 	start  uintptr // of the first huge page, if there is one
 	// passed is the rest of the huge page that the heap began in. That has small pages already, so it stays unused.
-	passed []byte
+	passed  []byte
+	widened atomic.Bool
 )
 
 // take allocates n bytes, and returns where they start.
@@ -44,6 +46,10 @@ func advise(end uintptr) {
 }
 
 func init() {
+	const getTHPDisable = 42
+	if off, _, _ := syscall.RawSyscall(syscall.SYS_PRCTL, getTHPDisable, 0, 0); off != 0 {
+		return
+	}
 	end := take(large) + large
 	if faultsAreDear(latest) {
 		start = (end + hugePage - 1) &^ (hugePage - 1)
@@ -61,9 +67,10 @@ func init() {
 
 // Widen asks for huge pages for as much heap as a long run uses. The runtime maps its heap piece by
 // piece, and advice holds only for what is mapped, so that much is allocated and then collected.
+// Only the first call does anything.
 func Widen() {
 	const size = 16 << 20
-	if passed != nil {
+	if passed != nil && !widened.Swap(true) {
 		advise(max(take(size)+size, start))
 		latest = nil
 		runtime.GC()

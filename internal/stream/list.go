@@ -143,6 +143,7 @@ func (l *lister) end(trouble entry.Trouble) *Segment {
 	}
 	s.Trouble, s.Walked = trouble, l.walked
 	l.entries += int64(len(s.Entries))
+	noteList(l.entries)
 	for i := range s.Entries {
 		e := &s.Entries[i]
 		if !e.IsDir() {

@@ -9,7 +9,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"gorsync/internal/cores"
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 )
@@ -30,18 +29,6 @@ const (
 	shortBatch = 4 << 10
 	headerSize = 5
 )
-
-// A gauge tells a long run from a short one by what passes between the children.
-type gauge int
-
-func (g *gauge) add(bytes, descriptors int) {
-	const long = 64 << 10
-	if *g < long {
-		if *g += gauge(bytes + descriptors*long); *g >= long {
-			cores.All()
-		}
-	}
-}
 
 // Ends holds the descriptors of one side of a stream.
 type Ends struct {

@@ -48,9 +48,10 @@ const maxBatchFDs = 8
 // Flush before waiting for anything. Its first error is final: every later
 // call returns it too.
 type Writer struct {
-	mu  sync.Mutex
-	out outlet
-	err error
+	mu      sync.Mutex
+	out     outlet
+	err     error
+	entries int64 // listed so far
 }
 
 func newWriter(sock *ipc.Socket, slots []byte) *Writer {
@@ -122,6 +123,8 @@ func (w *Writer) Mark(m Mark) error {
 func (w *Writer) Segment(s *Segment) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	w.entries += int64(len(s.Entries))
+	noteList(w.entries)
 	w.record(tagSegment, 0, func(b []byte) []byte { return ipc.AppendInt(appendRef(b, s.Parent), len(s.Entries)) })
 	if s.Dir != nil && s.Dir.Name == "." {
 		w.entry(s.Dir)

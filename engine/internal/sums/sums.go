@@ -10,6 +10,7 @@ import (
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/checksum"
 	"gorsync/internal/cores"
+	"gorsync/internal/heap"
 )
 
 const (
@@ -60,6 +61,7 @@ func (s *Summer) Each(files int, size int64, do func(with *Summer, i int)) {
 	}
 	var helpers sync.WaitGroup
 	if shares := min(size/share+int64(files)*opening/share, int64(files), maxWorkers); shares > 1 {
+		heap.Widen()
 		for i := range min(int(shares), cores.All()) - 1 {
 			if i == len(s.helpers) {
 				s.helpers = append(s.helpers, New(s.suite))
