@@ -14,6 +14,7 @@ FISHDIR ?= $(PREFIX)/share/fish/vendor_completions.d
 
 BINARY := bin/gorsync
 ARCHES ?= amd64 arm64
+KERNELS ?= abi1 abi2 abi3 abi4 abi5 abi6 no-landlock no-seccomp no-mounts no-chroot
 VERSION := $(shell sed -n 's/^var Release = "\(.*\)"$$/\1/p' internal/options/version.go)
 # Only this project's own repository counts, not one that it was unpacked in.
 COMMIT ?= $(if $(wildcard .git),$(shell git describe --always --dirty --abbrev=12 --exclude='*'))
@@ -25,7 +26,7 @@ NFPM ?= $(TOOLS)/nfpm-$(NFPM_VERSION)/nfpm
 # Runs a command with the fetched tools in reach.
 WITH_TOOLS := scripts/with-tools
 
-.PHONY: test-kernels build install uninstall package test tools lint generate bench fuzz clean
+.PHONY: test-kernels test-layers test-race build install uninstall package test tools lint generate bench fuzz clean
 
 # The binary depends on the source, the commit and the Go release, and on no folder or clock.
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false \
@@ -89,6 +90,16 @@ generate: tools
 
 bench: build tools
 	$(WITH_TOOLS) $(GO) run ./tests/bench -gorsync bin/gorsync $(BENCHFLAGS)
+
+# The end-to-end tests run a gorsync that has the race detector; the others have it themselves.
+test-race: tools
+	$(WITH_TOOLS) $(GO) test -timeout 1h -race $$($(GO) list ./... | grep -vx gorsync/tests)
+	$(WITH_TOOLS) $(GO) test -timeout 2h ./tests -race-build $(TESTFLAGS)
+
+# Runs the end-to-end tests as on each of KERNELS: with an older Landlock, or without a layer.
+test-layers: tools
+	@for kernel in $(KERNELS); do echo "layers: $$kernel"; \
+		$(WITH_TOOLS) $(GO) test -timeout 1h ./tests -kernel=$$kernel $(TESTFLAGS) || exit; done
 
 # Boots Debian's kernel under qemu. ARCHES may be amd64, arm64 or both.
 test-kernels:
