@@ -90,7 +90,7 @@ func newClient(o *options.Options, out *output.Output, words []string) (*client,
 	if err := c.TakeOptions(); err != nil {
 		return nil, err
 	}
-	if c.Rules, err = filter.FromOptions(o, c.ReadFile, os.Getenv); err != nil {
+	if c.Rules, err = filter.FromOptions(o, plan.Mode == options.Pull, c.ReadFile, os.Getenv); err != nil {
 		return nil, err
 	}
 	for _, line := range filter.Notices(c.Rules) {

@@ -91,6 +91,7 @@ func filterCases() []*diffCase {
 		filtered("debug-filter-rules", "--debug=filter2 --exclude=x -f 'P y' -f '+! z ' S:src/a.c D:dst/").local(),
 		run("cvs-exclude", cvs, "-aiC"),
 		run("cvs-exclude-delete", cvs, "-ai --cvs-exclude --delete"),
+		run("cvs-exclude-delete-excluded", cvs.with(files("dst/left.o")), "-aiC --delete-excluded").pull(),
 		run("cvs-exclude-env", cvs, "-aiC --include=core").withEnv("CVSIGNORE=*.C a.c"),
 		run("cvs-filter-rules", cvs, "-ai -f :C -f '+ a.o' -f -C"),
 		run("xattr-filter", attributed, "-aXi -f '-x user.long'"),

@@ -16,9 +16,9 @@ var relayAll = flag.Bool("relay-all", false, "run every push of the differential
 // relaySample is how many cases there are to each that runs without -relay-all.
 const relaySample = 16
 
-// unlikeAPush names the cases whose options are refused, that show each connection, or that use zlib.
-var unlikeAPush = regexp.MustCompile(`iconv|batch|^list-(only|several)$|^(munge-links|drop-D)-client$|^copy-as-unknown$|^fake-super-both$|` +
-	`^debug-(filter|nstr)$|^verbose-(twice|without-debug)|^log-file-remote$|^(checksum|compress)-list-env$|^compress-(level-zero|old|choice-zlib)$`)
+// unlikeAPush names the cases whose options are refused, that show each connection, that use zlib, or that count as a pull does.
+var unlikeAPush = regexp.MustCompile(`iconv|batch|^relative-overlap-totals$|^list-(only|several)$|^(munge-links|drop-D)-client$|^copy-as-unknown$|^fake-super-(both|sends-real-xattrs)$|` +
+	`^debug-(filter|nstr)$|^verbose-(twice|without-debug)|^log-file-remote$|^server-reads-own-lists$|^(checksum|compress)-list-env$|^compress-(level-zero|old|choice-zlib)$`)
 
 func (c *diffCase) logsShell() bool {
 	return slices.ContainsFunc(c.env, func(setting string) bool { return strings.HasPrefix(setting, "TEST_SHELL_LOG=") })

@@ -9,7 +9,7 @@ import (
 
 // FromOptions returns a client's rules: those of its command line, then those
 // that other options imply. [Notices] tells what to print about them.
-func FromOptions(o *options.Options, load Loader, getenv func(string) string) ([]Rule, error) {
+func FromOptions(o *options.Options, pull bool, load Loader, getenv func(string) string) ([]Rule, error) {
 	p := newParser(load, getenv, o.From0, "client")
 	if err := p.addArgs(o.Filters); err != nil {
 		return nil, err
@@ -24,7 +24,14 @@ func FromOptions(o *options.Options, load Loader, getenv func(string) string) ([
 	if partial != "" && partial[0] != '/' {
 		p.rules = append(p.rules, Rule{Pattern: strings.TrimRight(partial, "/") + "/", Perishable: true, Source: FromOption})
 	}
-	return p.finish(o, o.CVSExclude, o.CVSExclude)
+	rules, err := p.finish(o, o.CVSExclude, o.CVSExclude)
+	for i := range rules {
+		// In a pull rsync keeps what -C's own patterns match, even under --delete-excluded.
+		if r := &rules[i]; pull && r.Source == FromCVSOption && r.Kind != DirMerge {
+			r.Sender = false
+		}
+	}
+	return rules, err
 }
 
 // A File is the outcome of loading a rule file.

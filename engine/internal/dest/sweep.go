@@ -51,9 +51,12 @@ func (g *generator) hiddenIn(above *filter.Scope, dir *tree.Dir, path string) *f
 	return scope
 }
 
+// sweeps reports whether there can be anything extraneous. A lone entry that gets a new name brings no old directory.
+func (g *generator) sweeps() bool { return g.o.Delete && !g.o.ListOnly && g.To.Rename == "" }
+
 // sweepDuring deletes in f, or notes what to delete, as the walk reaches it.
 func (g *generator) sweepDuring(f *folder) {
-	if !g.o.Delete || f.dir == nil || g.o.ListOnly {
+	if !g.sweeps() || f.dir == nil {
 		return
 	}
 	if g.readRules(f, f.dir); f.fresh && f.parent != nil && (!g.distrust || g.warned) {
@@ -80,7 +83,7 @@ func (g *generator) deleteDelayed() {
 
 // sweepAll deletes in every folder, if when is the chosen time for it.
 func (g *generator) sweepAll(all []*folder, when options.DeleteWhen) {
-	if !g.o.Delete || g.deleteWhen != when || g.o.ListOnly || g.To.Absent {
+	if !g.sweeps() || g.deleteWhen != when || g.To.Absent {
 		return
 	}
 	dirs := make(map[*folder]*tree.Dir)

@@ -32,7 +32,7 @@ type parentKey struct {
 func (w *walker) addArguments(top *item, names []string) {
 	for _, arg := range w.From.Args {
 		if arg.Failure != nil {
-			w.rootFailed(&arg)
+			w.changeDirFailed(arg.Shown, arg.Failure.Err())
 			continue
 		}
 		root := w.root(w.FS.Root(arg.Root), arg.Module)
@@ -59,12 +59,7 @@ func (w *walker) root(dir *tree.Dir, module string) *parent {
 	return &parent{scan: scan{dir: dir, scope: w.Scope.At(dir.Abs()), hidden: w.Hidden, module: module, recurse: w.Options.Recursive}}
 }
 
-func (w *walker) rootFailed(arg *control.SourceArg) {
-	if arg.Failure.Errno != unix.ENOENT || !w.Options.IgnoreMissingArgs {
-		w.changeDirFailed(arg.Shown, arg.Failure.Err())
-	}
-}
-
+// changeDirFailed is for the directory that a name starts in. As in rsync, --ignore-missing-args does not cover that.
 func (w *walker) changeDirFailed(quoted string, err error) {
 	w.Child.AddTrouble(entry.TroubleIO)
 	w.complain(err, "change_dir %s failed", quoted)
@@ -87,9 +82,7 @@ func (w *walker) addListed(top *item, root *parent, line string) {
 	}
 	at, err := w.reach(root, base, false)
 	if err != nil {
-		if !errors.Is(err, unix.ENOENT) || !w.Options.IgnoreMissingArgs {
-			w.changeDirFailed(root.dir.Quoted(base), err)
-		}
+		w.changeDirFailed(root.dir.Quoted(base), err)
 		return
 	}
 	w.addArgument(top, at, arg)
@@ -212,8 +205,16 @@ func (w *walker) addArgument(top *item, root *parent, arg control.SourceArg) {
 			err = unix.ENOENT
 		}
 	}
+	if arg.DotDir && err != nil {
+		w.addDot(top, root, false)
+	}
 	it := new(item)
 	switch {
+	case errors.Is(err, unix.ENOENT) && follow && !w.Options.CopyLinks: // an unsafe symlink, which does exist
+		if !w.ruledOut(root, dirs, name, false) {
+			w.statFailed(p.dir, name, true, err)
+		}
+		return
 	case errors.Is(err, unix.ENOENT) && w.Options.DeleteMissingArgs && p == nil:
 		w.orphans = append(w.orphans, orphan{root, arg})
 		return

@@ -55,7 +55,7 @@ func newWorld(t *testing.T, words string) *world {
 	check(t, err)
 	t.Cleanup(cwd.Close)
 	space := &resolve.Space{Cwd: cwd, Links: resolve.TrustedLinks}
-	rules, err := filter.FromOptions(o, space.ReadFile, noEnv)
+	rules, err := filter.FromOptions(o, false, space.ReadFile, noEnv)
 	check(t, err)
 	return &world{t, dir, grant.Job{Options: o, Layers: layers, Space: space, Names: new(ident.System), Rules: rules}}
 }

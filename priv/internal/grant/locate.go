@@ -166,7 +166,9 @@ func (l *locator) followLast(s *spot, mode follow) error {
 	}
 	from, links := l.walkFrom(s.root, s.parent, mode)
 	parent, name, err := from.Parent(s.name, links, true)
-	if err != nil {
+	if err != nil && mode == followInside && !l.Policy.Restricted && !leadsToDir(s.parent, s.name) {
+		return unix.ENOTDIR // so it is replaced, wherever it points
+	} else if err != nil {
 		return err
 	}
 	s.parent, s.name, l.open = parent, name, append(l.open, parent)

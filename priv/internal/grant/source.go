@@ -1,6 +1,7 @@
 package grant
 
 import (
+	"cmp"
 	"errors"
 	"path"
 	"slices"
@@ -117,7 +118,7 @@ func (s *sourceGrant) add(a *argument) error {
 			err = searchable(dir)
 		}
 		if err != nil {
-			a.Failure, a.Shown = new(outcomeOf(err)), s.Quoted(path.Clean(a.base))
+			a.Failure, a.Shown = new(outcomeOf(err)), s.Quoted(asTyped(a.base))
 			return nil
 		}
 		if index, err = s.addBase(a, dir); err != nil {
@@ -132,6 +133,14 @@ func (s *sourceGrant) add(a *argument) error {
 		return nil
 	}
 	return s.addName(r, a)
+}
+
+// asTyped returns base without the slash, or slash and dot, that ended it.
+func asTyped(base string) string {
+	if dir, cut := strings.CutSuffix(base, "/."); cut && dir != "" {
+		return dir
+	}
+	return cmp.Or(strings.TrimSuffix(base, "/"), path.Clean(base))
 }
 
 // searchable closes dir if its user may not enter it.
