@@ -7,9 +7,9 @@ import (
 	"strings"
 	"testing"
 
-	"gorsync/internal/testtool"
 	"golang.org/x/sys/unix"
 
+	"gorsync/internal/testtool"
 	"gorsync/tests/internal/harness"
 )
 
@@ -177,11 +177,26 @@ func TestForcedRrsyncClientLog(t *testing.T) {
 			t.Errorf("a log at %s must be refused:\n%v", name, r)
 		}
 	}
-	for _, limit := range []string{"-ro", "-no-overwrite", "--max-bytes=1G", "--max-files=9"} {
+	for _, limit := range []string{"-ro", "-no-overwrite", "--max-bytes=1G", "--max-files=9", "--ignore-existing", "--max-size=1G", "--chmod=go="} {
 		k := rrsyncKey(t, limit+" srv/root")
 		k.refused(k.rsync("-a -M--log-file=run host:old got/"), "--log-file", "--restrict")
 		k.holds("!srv/root/run")
 	}
+}
+
+func TestForcedRrsyncClientLogListsNothing(t *testing.T) {
+	t.Parallel()
+	k := rrsyncKey(t, "-wo srv/root")
+	k.File("file/sub", "in place of a directory")
+	for _, args := range []string{"-r --delete src/", "-r --force file/"} {
+		k.refused(k.rsync("-M--log-file=run "+args+" host:"), "--log-file", "--write-only")
+		k.holds("!srv/root/run")
+	}
+	k.must("-r -M--log-file=run src/ host:")
+	if log := k.Read("srv/root/run"); !strings.Contains(log, "file list") || strings.Contains(log, "unsent-name") {
+		t.Errorf("the log holds %q", log)
+	}
+	k.says(k.MustRun(harness.Cmd{Args: []string{k.Path("rrsync"), "-wo", "--sandbox-explain", "srv/root"}}), "client's log")
 }
 
 func TestForcedWithCgo(t *testing.T) {

@@ -13,6 +13,7 @@ import (
 	"gorsync/priv/internal/explain"
 	"gorsync/priv/internal/grant"
 	"gorsync/priv/internal/output"
+	"gorsync/priv/internal/policy"
 	"gorsync/priv/internal/session"
 )
 
@@ -148,6 +149,9 @@ func (k *key) describeRights(page explain.Page) {
 	if len(k.readable(false)) > 0 {
 		page.Field("deltas", either(k.AllowDelta, "yes (--allow-delta): block checksums tell the client about old contents", "no, where it may not download"))
 		page.Field("can learn", "of a name that it guesses: whether it exists, and whether its size, time, mode and owner are as guessed")
+	}
+	if k.clientLog && !policy.Refusals(k.Refuse).Has("log-file") {
+		page.Field("client's log", "yes: its --log-file may add lines to a file under the root")
 	}
 	if len(k.Refuse) > 0 {
 		page.Field("refused", strings.Join(k.Refuse, " "))

@@ -148,7 +148,7 @@ func (c *connection) take(message any) (any, error) {
 		return nil, err
 	}
 	if c.clientLog && o.LogFile != "" {
-		if err := c.AsUser(func() error { return c.openClientLog(o.LogFile) }); err != nil {
+		if err := c.AsUser(func() error { return c.openClientLog(o) }); err != nil {
 			return nil, err
 		}
 	}

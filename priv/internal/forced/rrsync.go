@@ -2,6 +2,7 @@ package forced
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"os"
@@ -11,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"gorsync/internal/control"
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
 	"gorsync/priv/internal/output"
@@ -105,15 +107,25 @@ func parseRrsync(words []string) (*key, error) {
 	}
 	k.Restrict, k.line = o.Restrict, o
 	// A log would get round each of these.
-	k.clientLog = !k.ReadOnly && !k.NoOverwrite && k.MaxBytes < 0 && k.MaxFiles < 0 && o.LogFile == ""
+	k.clientLog = !k.ReadOnly && !k.NoOverwrite && k.MaxBytes < 0 && k.MaxFiles < 0 && o.LogFile == "" &&
+		!slices.ContainsFunc(o.Settings, func(s options.Setting) bool { return policy.Listed("ignore-existing max-size chmod", s.Name) })
 	return k, nil
 }
 
 // openClientLog starts the log that the client has asked for, inside the key's directory.
-func (c *connection) openClientLog(name string) error {
+func (c *connection) openClientLog(o *options.Options) error {
+	// The log names what is removed, and block checksums would give the log away.
+	if c.WriteOnly && !c.NoDelete && (o.Delete || o.Force) {
+		return policy.Refuse("--write-only", "--log-file with --delete or --force, which would name the server's files")
+	}
+	name := o.LogFile
 	f, err := c.Space.Open(nil, c.alias(name), unix.O_WRONLY|unix.O_APPEND|unix.O_CREAT, 0o644)
 	if err != nil {
-		return cmp.Or(refusal(err, "--log-file", name), error(exit.Errorf(exit.FileIO, "failed to open log-file %s: %s", name, exit.Reason(err))))
+		why := exit.Reason(err)
+		if denied, ok := errors.AsType[*control.DeniedError](err); ok {
+			why = denied.Rule
+		}
+		return cmp.Or(refusal(err, "--log-file", name), error(exit.Errorf(exit.FileIO, "failed to open log-file %s: %s", name, why)))
 	}
 	var st unix.Stat_t
 	if unix.Fstat(int(f.Fd()), &st) != nil || st.Nlink > 1 {
