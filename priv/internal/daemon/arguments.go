@@ -127,9 +127,9 @@ func (c *connection) options(m *control.ModuleArguments, paths []string) (*optio
 	if opt, found := policy.Unlisted(settings); found {
 		return nil, refusedOption(opt)
 	}
-	meant := settings
-	if !slices.ContainsFunc(settings, func(s options.Setting) bool { return s.Name == "iconv" }) {
-		meant = append(slices.Clip(settings), options.Setting{Name: "no-iconv"})
+	meant := m.Settings
+	if !slices.ContainsFunc(meant, func(s options.Setting) bool { return s.Name == "iconv" }) {
+		meant = append(slices.Clip(meant), options.Setting{Name: "no-iconv"})
 	}
 	if opt, found := refusals.Refused(meant); found {
 		return nil, refusedOption(opt)

@@ -3,6 +3,7 @@ package daemon
 import (
 	"cmp"
 	"path"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -124,7 +125,12 @@ func (t *tree) start(top, from *resolve.Dir, p string) (*resolve.Dir, string, er
 		if _, inside := resolve.Below(top.Path, from.Path); !inside {
 			return from, p, nil // "insecure links" has led there
 		}
-		p = from.Abs() + "/" + p
+		// The filter goes by the name that was asked for, but ".." is the parent of where that led.
+		if slices.Contains(strings.Split(p, "/"), "..") {
+			p = from.Abs() + "/" + p
+		} else {
+			p = from.Name() + "/" + p
+		}
 	}
 	if p = path.Clean(p)[1:]; t.hides(p, isDir) && (p != t.open || !isDir) {
 		return nil, "", unix.ENOENT
