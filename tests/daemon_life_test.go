@@ -361,6 +361,27 @@ func TestDaemonOutlastsALackOfDescriptors(t *testing.T) {
 	early.until("@RSYNCD: OK")
 }
 
+func TestDaemonCheckConfigFindsWaysPastTheFilter(t *testing.T) {
+	w := servedTree(t, "", "")
+	const symlinks, ruleFiles = "symlink that leads past its filter", "per-directory rule files"
+	for _, c := range []struct {
+		module, warning string
+		warns           bool
+	}{
+		{"read only = no | exclude = /secret/", symlinks, harness.IsRoot()},
+		{"read only = no | exclude = /secret/ | munge symlinks = yes", symlinks, false},
+		{"read only = no | exclude = /secret/ | use chroot = no", symlinks, false},
+		{"read only = no", symlinks, false},
+		{"read only = no | filter = : .rules", ruleFiles, true},
+		{"filter = : .rules", ruleFiles, false},
+	} {
+		writeDaemonConfig(w, "[m] | path = $W/mod | "+c.module)
+		if r := w.Run(daemonCmd(w, harness.Tested(), "--check-config")); r.Exit != 0 || strings.Contains(r.Stderr, c.warning) != c.warns {
+			t.Errorf("%s: want the warning %q: %v\n%v", c.module, c.warning, c.warns, r)
+		}
+	}
+}
+
 func TestDaemonCheckConfig(t *testing.T) {
 	w := servedTree(t, "", "")
 	check := func(args ...string) harness.Result { return w.Run(daemonCmd(w, harness.Tested(), args...)) }

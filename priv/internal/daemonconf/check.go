@@ -225,6 +225,9 @@ func (k *checker) risks() {
 	if name, ok := k.known(m.UID); ok {
 		uid, named = k.ID(false, name)
 	}
+	rules, _ := filter.ForDaemon(m.Filter.Expand(k.Vars), "", "", "", "", k.read) // values reports a failure
+	hides := m.Filter != "" || m.Exclude != "" || m.ExcludeFrom != ""
+	chrooted := k.Root && m.UseChroot.Or(true) && !strings.Contains(string(m.Path), "/./")
 	for _, risk := range []struct {
 		present     bool
 		param, text string
@@ -234,6 +237,9 @@ func (k *checker) risks() {
 		{m.Path != "" && path.Clean(string(m.Path)) == "/", "path", "exports the whole filesystem"},
 		{m.InsecureLinks, "insecure links", "follows symlinks out of its path"},
 		{writable && m.MungeSymlinks == options.Off, "munge symlinks", "stores the symlinks of clients so that they can be followed"},
+		{writable && hides && chrooted && m.MungeSymlinks == options.Unset,
+			"munge symlinks", `lets a client upload a symlink that leads past its filter: add "munge symlinks = yes"`},
+		{writable && len(filter.DirMergeNames(rules)) > 0, "filter", "reads per-directory rule files, and one that a client uploads overrides the rules after it"},
 		{m.HostsAllow != "" && m.HostsDeny != "" && m.HostsDeny != "*" && !strings.Contains(string(m.HostsDeny), "/0"),
 			"hosts deny", `lets in every host that is in neither "hosts allow" nor "hosts deny"`},
 		{m.WriteOnly && !policy.Refusals(strings.Fields(string(m.RefuseOptions))).Has("delete"),
