@@ -70,6 +70,7 @@ func backupCases() []*diffCase {
 	long := strings.Repeat("n", 255)
 	return []*diffCase{
 		run("backup", stale, "-abi").then(file("src/a.txt", "again\n"), "-a --backup -i").both(),
+		run("backup-delete-dry-run", stale, "-abn --delete --info=backup,del"),
 		run("backup-delete", stale.with(files("dst/old~")), "-abi --delete"),
 		run("backup-delete-excluded", stale.with(files("dst/old~")), "-abi --delete-excluded --exclude=*.o"),
 		run("backup-explained", stale, "-ab --info=backup"),

@@ -57,6 +57,7 @@ func pathCases() []*diffCase {
 		run("missing-only-source", none, "-av S:nothing D:dst/").exit(23).says("link_stat"),
 		run("ignore-missing-args", stale, "-ai --ignore-missing-args S:src/a.txt S:src/extra D:dst/"),
 		run("ignore-missing-args-directory", stale, "-ai --ignore-missing-args S:src/a.txt S:src/./never/x S:src//gone/. D:dst/").exit(23),
+		run("list-without-implied-dirs", fresh, "-aR --no-implied-dirs --list-only S:src/sub/deep D:dst/"),
 		run("relative-dot-missing", stale, "-aRii S:./never S:src/a.txt D:dst/").exit(23),
 		run("empty-directory-renamed-with-rules", fresh, "-aiF --delete-after S:src/empty D:new"),
 		run("delete-missing-args", stale, "-ai --delete-missing-args S:src/a.txt S:src/extra S:src/never D:dst/"),

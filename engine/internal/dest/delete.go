@@ -211,9 +211,12 @@ func (g *generator) remove(at *site, v victim, counts bool) bool {
 	if at.folder != nil {
 		g.touch(at.folder)
 	}
+	kept := g.o.Backup && !v.isDir() && !at.ofBackups && (g.o.BackupDir != "" || !strings.HasSuffix(v.name, g.o.Suffix))
 	switch {
+	case g.dry && kept:
+		g.backedUp(at.path, v.name)
 	case g.dry:
-	case g.o.Backup && !v.isDir() && !at.ofBackups && (g.o.BackupDir != "" || !strings.HasSuffix(v.name, g.o.Suffix)):
+	case kept:
 		if g.clearBackupPlace(at, v.name); !g.temps.step(func() bool { return g.backUp(at.dir, at.path, v.name, false) }) {
 			return false
 		}

@@ -113,7 +113,7 @@ func (g *generator) enter(f *folder) bool {
 		return false
 	}
 	if g.o.ListOnly {
-		if f.entry != nil && f.entry.Flags&entry.Unlisted == 0 {
+		if f.entry != nil && !g.leavesAlone(f) {
 			g.printer.now(func(r *report.Reporter) { r.List(f.shown(), f.entry) })
 		}
 		return true
