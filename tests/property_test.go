@@ -199,7 +199,24 @@ func (c trial) build(w *tree) {
 // meetsFault reports whether rsync has shown one of the faults that docs/compatibility.md lists.
 func (c trial) meetsFault(r harness.Result) bool {
 	return c.has("-n") && strings.Contains(r.Stderr, "gen_entry_copy_xattrs") ||
-		c.has("--inplace", "--append") && c.has("-b", "--backup-dir") && c.has("--no-t")
+		c.has("--inplace", "--append") && c.has("-b", "--backup-dir") && c.has("--no-t") ||
+		c.has("--append") && c.has("--link-dest", "--copy-dest", "--compare-dest") ||
+		c.has("-@-1") && c.has("--protocol") ||
+		c.has("D%--fake-super") && c.has("--no-o") ||
+		c.has("--no-p") && c.changesKind("fifo", "device") ||
+		c.has("--ignore-existing") && c.changesKind("dir")
+}
+
+// changesKind reports whether the source has one of kinds at a path where the destination has another.
+func (c trial) changesKind(kinds ...string) bool {
+	return slices.ContainsFunc(c.Trees["src"], func(src plan) bool {
+		return slices.ContainsFunc(c.Trees["dst"], func(dst plan) bool {
+			if strings.HasPrefix(src.Path, dst.Path+"/") {
+				return slices.Contains(kinds, "dir") && dst.Kind != "dir"
+			}
+			return src.Path == dst.Path && src.Kind != dst.Kind && slices.Contains(kinds, src.Kind)
+		})
+	})
 }
 
 // differences runs both programs. It reports false if rsync's own result is no measure.

@@ -256,6 +256,8 @@ func Failure(n *tree.Node, op *control.Op, err error) string {
 		return fmt.Sprintf("set_acl: sys_acl_set_file(%s, ACL_TYPE_ACCESS): %s", path, why)
 	case op.Text == defaultName:
 		return fmt.Sprintf("set_acl: sys_acl_set_file(%s, ACL_TYPE_DEFAULT): %s", path, why)
+	case op.Kind == control.OpSetXattr && op.Text == fakeStat:
+		return fmt.Sprintf("failed to write xattr %s for %s: %s", op.Text, path, why)
 	case op.Kind == control.OpSetXattr:
 		return fmt.Sprintf("rsync_xal_set: lsetxattr(%s,\"%s\") failed: %s", path, op.Text, why)
 	}
