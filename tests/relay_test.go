@@ -17,7 +17,7 @@ var relayAll = flag.Bool("relay-all", false, "run every push of the differential
 const relaySample = 16
 
 // unlikeAPush names the cases whose options are refused, that show each connection, that use zlib, or that count as a pull does.
-var unlikeAPush = regexp.MustCompile(`iconv|batch|^relative-overlap-totals$|^list-(only|several)$|^(munge-links|drop-D)-client$|^copy-as-unknown$|^fake-super-(both|sends-real-xattrs)$|` +
+var unlikeAPush = regexp.MustCompile(`iconv|batch|^relative-overlap-totals$|^list-(only|several|without-implied-dirs)$|^(munge-links|drop-D)-client$|^copy-as-unknown$|^fake-super-(both|sends-real-xattrs)$|` +
 	`^debug-(filter|nstr)$|^verbose-(twice|without-debug)|^log-file-remote$|^server-reads-own-lists$|^(checksum|compress)-list-env$|^compress-(level-zero|old|choice-zlib)$`)
 
 func (c *diffCase) logsShell() bool {
