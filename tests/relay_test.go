@@ -17,14 +17,14 @@ var relayAll = flag.Bool("relay-all", false, "run every push of the differential
 const relaySample = 16
 
 // unlikeAPush names the cases whose options are refused, that show each connection, that use zlib, or that count as a pull does.
-var unlikeAPush = regexp.MustCompile(`iconv|batch|^relative-overlap-totals$|^list-(only|several|without-implied-dirs)$|^(munge-links|drop-D)-client$|^copy-as-unknown$|^fake-super-(both|sends-real-xattrs)$|` +
+var unlikeAPush = regexp.MustCompile(`iconv|batch|^relative-overlap-totals$|^(munge-links|drop-D)-client$|^copy-as-unknown$|^fake-super-(both|sends-real-xattrs)$|` +
 	`^debug-(filter|nstr)$|^verbose-(twice|without-debug)|^log-file-remote$|^server-reads-own-lists$|^(checksum|compress)-list-env$|^compress-(level-zero|old|choice-zlib)$`)
 
 func (c *diffCase) logsShell() bool {
 	return slices.ContainsFunc(c.env, func(setting string) bool { return strings.HasPrefix(setting, "TEST_SHELL_LOG=") })
 }
 
-// relayed returns c with its sources remote too, or nil if it is no push or has an option for one end alone.
+// relayed returns c with its sources remote too, or nil if it is no push, only lists, or has an option for one end alone.
 func (c *diffCase) relayed() *diffCase {
 	if c.directions != nil && !slices.Contains(c.directions, harness.Push) || c.clean != nil {
 		return nil
@@ -39,7 +39,7 @@ func (c *diffCase) relayed() *diffCase {
 		s.args = slices.Clone(s.args)
 		ends := ""
 		for j, arg := range s.args {
-			if strings.HasPrefix(arg, "S%") || strings.HasPrefix(arg, "D%") {
+			if strings.HasPrefix(arg, "S%") || strings.HasPrefix(arg, "D%") || arg == "--list-only" {
 				return nil
 			}
 			if path, ok := strings.CutPrefix(arg, "S:"); ok {
