@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 
 	"gorsync/internal/exit"
+	"gorsync/internal/ipc"
 	"gorsync/internal/options"
 	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/daemon"
@@ -22,6 +23,10 @@ import (
 func Main(args []string) int {
 	if len(args) == 1 && args[0] == selfcheck.ChildName {
 		selfcheck.Child()
+	}
+	if err := ipc.StartPoller(); err != nil {
+		fmt.Fprintln(os.Stderr, "gorsync:", err)
+		return int(exit.IPC)
 	}
 	if len(args) == 1 {
 		if code, is := daemon.Helper(args[0]); is {

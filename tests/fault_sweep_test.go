@@ -67,8 +67,9 @@ func TestFaultDamageAnywhere(t *testing.T) {
 	})
 }
 
+// Every limit is tried, since what runs out first depends on how many descriptors the test itself inherited.
 func TestFaultFewDescriptors(t *testing.T) {
-	sweep(t, 8, 40, 4, ownEnds, func(t *testing.T, p harness.Pairing, limit int) {
+	sweep(t, 4, 40, 1, ownEnds, func(t *testing.T, p harness.Pairing, limit int) {
 		w := prepared(harness.NewTree(t), replacing(300_000))
 		cmd := p.Cmd(t, "-a", "--remove-source-files", "S:src/", "D:dst/")
 		cmd.Args = harness.Limited("n", limit, cmd.Args)

@@ -46,6 +46,9 @@ type answer struct {
 // Join confines this process as the monitor says, and only then reads its setup.
 // It does not return if either fails.
 func Join[Setup any]() (*Child, *Setup) {
+	if err := ipc.StartPoller(); err != nil {
+		lost(err)
+	}
 	conn, err := NewConn(ChildFD, MaxFromMonitor)
 	if err != nil {
 		lost(err)
