@@ -99,7 +99,7 @@ func TestDaemonAccess(t *testing.T) {
 			global: "reverse lookup = no", says: "access denied to m from UNDETERMINED (127.0.0.1)"},
 		{name: "hosts deny", module: "hosts deny = LOCAL* | list = no", clients: "$U/m/f", exit: 5, says: "Unknown module 'm'"},
 		{name: "hosts in neither", module: "hosts allow = ::1 | hosts deny = 10.1.2.3", clients: "$U/m/f", says: "allowed access"},
-		{name: "netgroup", root: true, global: "path = $W/mod | uid = 0", module: "hosts allow = @friends | [n] | hosts deny = @others @none | [o] | hosts deny = @all", files: netgroups,
+		{name: "netgroup", root: true, global: "path = $W/mod | uid = 0", module: "hosts allow = @friends | [n] | hosts deny = @others | [o] | hosts deny = @all", files: netgroups,
 			clients: "$U/m/f && $U/n/f && $U/o/f", exit: 5, says: "denied on module o from near.test"},
 		{name: "reverse lookup", global: "reverse lookup = no", module: "reverse lookup = yes | hosts allow = local*", clients: "$U/m/f", says: "m from localhost"},
 		{name: "forward lookup", global: "reverse lookup = no | hosts allow = localhost", module: "[n] | forward lookup = no", clients: "$U/m/f && $U/n/f", exit: 5, says: "denied on module n"},

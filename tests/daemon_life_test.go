@@ -150,6 +150,7 @@ func TestDaemonRereadsItsConfig(t *testing.T) {
 		// Where rsync would go on with a more open meaning, these close the door.
 		{"hosts deny = 10.0.0.0/33", pullModule, "access denied"},
 		{"max connections = none", pullModule, "misconfigured"},
+		{"pre-xfer exec /bin/false --mode=x", pullModule, "misconfigured"},
 		{"auth users ann", pullModule, "misconfigured"},
 		{withLogin + "ann:readonly", "$A/m/", "auth failed"},
 		{withLogin + "ann | auth digest = md5 | path = $W/a b | early exec = ls %RSYNC_MODULE_PATH%", "$A/m/", "holds a shell metacharacter"},
@@ -311,99 +312,5 @@ func TestDaemonSyslogBesideRsync(t *testing.T) {
 	}
 	if diff := harness.Diff(logs[0], logs[1]); diff != "" {
 		t.Error(diff)
-	}
-}
-
-func TestDaemonEndsSlowHandshakes(t *testing.T) {
-	w := servedTree(t, "timeout = 1", "")
-	d := startDaemon(t, w, harness.Tested())
-	for _, c := range []*caller{d.call("127.0.0.1", "@RSYNCD: 3"), d.call("127.0.0.1", clientGreeting+"m\n--server\x00"), d.call("127.0.0.1", strings.Repeat("x", 5000))} {
-		if _, err := io.Copy(io.Discard, c); os.IsTimeout(err) {
-			t.Error("the connection stayed open")
-		}
-	}
-	d.settle()
-}
-
-// With few descriptors the limits are low, so that a few strangers reach them all.
-func TestDaemonOutlastsIdleStrangers(t *testing.T) {
-	w, port := servedTree(t, "", ""), freePort(t)
-	cmd := daemonCmd(w, harness.Tested(), "--no-detach", "--address=127.0.0.1", "--port="+port)
-	cmd.Args = harness.Limited("n", 48, cmd.Args)
-	d := runDaemon(t, w, harness.Tested(), port, cmd)
-	for i := range 80 {
-		d.call("127.0.0.1", clientGreeting[:i%2])
-	}
-	d.mustPull()
-	if n := len(d.Family()); n > 2*12+4 {
-		t.Errorf("%d processes", n)
-	}
-	d.awaitLog("dropped a connection from 127.0.0.1")
-	d.stop()
-}
-
-func TestDaemonOutlastsALackOfDescriptors(t *testing.T) {
-	w := servedTree(t, "", "")
-	d := startDaemon(t, w, harness.Tested())
-	d.mustPull()
-	var limit unix.Rlimit
-	if err := unix.Prlimit(d.Pid, unix.RLIMIT_NOFILE, nil, &limit); err != nil {
-		t.Fatal(err)
-	}
-	if err := unix.Prlimit(d.Pid, unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: 3, Max: limit.Max}, nil); err != nil {
-		t.Fatal(err)
-	}
-	early := d.call("127.0.0.1", clientGreeting+"m\n")
-	d.awaitLog("Too many open files")
-	if err := unix.Prlimit(d.Pid, unix.RLIMIT_NOFILE, &limit, nil); err != nil {
-		t.Fatal(err)
-	}
-	early.until("@RSYNCD: OK")
-}
-
-func TestDaemonCheckConfigFindsWaysPastTheFilter(t *testing.T) {
-	w := servedTree(t, "", "")
-	const symlinks, ruleFiles = "symlink that leads past its filter", "per-directory rule files"
-	for _, c := range []struct {
-		module, warning string
-		warns           bool
-	}{
-		{"read only = no | exclude = /secret/", symlinks, harness.IsRoot()},
-		{"read only = no | exclude = /secret/ | munge symlinks = yes", symlinks, false},
-		{"read only = no | exclude = /secret/ | use chroot = no", symlinks, false},
-		{"read only = no", symlinks, false},
-		{"read only = no | filter = : .rules", ruleFiles, true},
-		{"filter = : .rules", ruleFiles, false},
-	} {
-		writeDaemonConfig(w, "[m] | path = $W/mod | "+c.module)
-		if r := w.Run(daemonCmd(w, harness.Tested(), "--check-config")); r.Exit != 0 || strings.Contains(r.Stderr, c.warning) != c.warns {
-			t.Errorf("%s: want the warning %q: %v\n%v", c.module, c.warning, c.warns, r)
-		}
-	}
-}
-
-func TestDaemonCheckConfig(t *testing.T) {
-	w := servedTree(t, "", "")
-	check := func(args ...string) harness.Result { return w.Run(daemonCmd(w, harness.Tested(), args...)) }
-	writeDaemonConfig(w, "[m] | path = $W/mod | read only = no")
-	if r := check("--check-config"); r.Exit != 0 || !strings.Contains(r.Stderr, "rsyncd.conf:5: warning: [m] lets anyone") {
-		t.Errorf("a risk is no error:\n%v", r)
-	}
-	if r := check("--sandbox-explain"); r.Exit != 0 || !strings.Contains(r.Stdout, "a push to [m]") {
-		t.Errorf("%v", r)
-	}
-	writeDaemonConfig(w, "path = $W/%RSYNC_USER_NAME% | [m] | auth users = a* mod | [n] | auth users = *")
-	if r := check("--sandbox-explain"); r.Exit != 0 || !strings.Contains(r.Stdout, "a pull from [m] by mod") || !strings.Contains(r.Stdout, "[n]: its path") {
-		t.Errorf("%v", r)
-	}
-	writeDaemonConfig(w, "[m] | path = $W/none | auth_user = ann | timeout = 10m | exclude = 'secret'")
-	r := check("--check-config")
-	for _, want := range []string{":4: error: path", `:5: error: unknown parameter "auth_user" is ignored; did you mean "auth users"?`, ":6: error: timeout", ":7: error: exclude: the quotes"} {
-		if r.Exit != 1 || !strings.Contains(r.Stderr, want) {
-			t.Errorf("want exit 1 and %q:\n%v", want, r)
-		}
-	}
-	if _, err := os.Stat(w.Path("log")); err == nil {
-		t.Error("a check has made the log")
 	}
 }

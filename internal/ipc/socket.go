@@ -51,14 +51,15 @@ func (s *Socket) Send(head, body []byte, fds []int) error {
 	// All of a user's processes share one limit on descriptors in flight, and nothing signals room.
 	const pause, patience = 5 * time.Millisecond, time.Minute
 	for waited := time.Duration(0); ; waited += pause {
-		if err := s.send(head, body, fds); !errors.Is(err, unix.ETOOMANYREFS) || waited >= patience {
+		if err := s.TrySend(head, body, fds); !errors.Is(err, unix.ETOOMANYREFS) || waited >= patience {
 			return err
 		}
 		time.Sleep(pause)
 	}
 }
 
-func (s *Socket) send(head, body []byte, fds []int) error {
+// TrySend is Send, but fails with ETOOMANYREFS at once, and has then sent nothing.
+func (s *Socket) TrySend(head, body []byte, fds []int) error {
 	var oob []byte
 	if len(fds) > 0 {
 		oob = unix.UnixRights(fds...)

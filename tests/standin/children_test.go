@@ -28,7 +28,7 @@ const takenOver = "rsync"
 
 func TestMain(m *testing.M) {
 	switch os.Args[0] {
-	case "gorsync", takenOver:
+	case "gorsync", "gorsync-hooks", takenOver:
 		os.Exit(priv.Main(os.Args))
 	case control.ProtoName:
 		protocolChild()

@@ -42,6 +42,7 @@ type errand struct {
 	Options  string // that the client asks for
 	Target   probe.Target
 	Attempts []int
+	Succeeds bool // the child then claims that all went well
 }
 
 const errandFile, password = "errand", "open sesame"
@@ -68,6 +69,9 @@ func (e *errand) attemptAt(s stage, child *control.Child) {
 			outcome = "untried"
 		}
 		fmt.Fprintln(os.Stderr, "outcome:", outcome)
+	}
+	if e.Succeeds {
+		child.Exit(new(control.Result))
 	}
 	child.Exit(&control.Result{Code: 1})
 }
@@ -222,6 +226,15 @@ func TestNoEscapeInAnyMode(t *testing.T) {
 				t.Errorf("without a sandbox, the attempt is %s", got[0])
 			}
 		})
+	}
+}
+
+func TestLyingProtocolChildCannotClaimSuccessToAHook(t *testing.T) {
+	r := newTrial(t)
+	r.check(os.WriteFile(r.dir+"/conf", []byte(r.read("conf")+"pre-xfer exec = false\npost-xfer exec = echo $RSYNC_EXIT_STATUS >"+r.dir+"/status\n"), 0o600))
+	r.attempt(mode{args: asDaemon, errand: errand{Stage: atAdmission, Succeeds: true}}, nil)
+	if got := r.read("status"); got != "14\n" {
+		t.Errorf("the hook was told %q\n%s", got, r.read("log"))
 	}
 }
 

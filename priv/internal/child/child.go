@@ -145,7 +145,7 @@ func fork(name string, fds []int, spare int) (*Process, error) {
 	for range spare {
 		files = append(files, w.Fd())
 	}
-	closeInherited()
+	CloseInherited()
 	attr := syscall.ProcAttr{Env: []string{}, Files: files, Sys: &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}}
 	pid, cpus, err := launch(name, &attr)
 	if err != nil {
@@ -154,8 +154,8 @@ func fork(name string, fds []int, spare int) (*Process, error) {
 	return &Process{Name: name, Conn: conn, PID: pid, stderr: stderr, cpus: cpus}, nil
 }
 
-// closeInherited keeps from the children whatever gorsync's own parent left open.
-var closeInherited = sync.OnceFunc(func() {
+// CloseInherited keeps from all processes started later whatever gorsync's own parent left open.
+var CloseInherited = sync.OnceFunc(func() {
 	if unix.CloseRange(3, ^uint(0)>>32, unix.CLOSE_RANGE_CLOEXEC) == nil {
 		return
 	}

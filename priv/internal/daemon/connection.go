@@ -2,13 +2,10 @@ package daemon
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"net/netip"
 	"os"
 	"time"
-
-	"golang.org/x/sys/unix"
 
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
@@ -82,6 +79,10 @@ func (c *connection) serve() exit.Code {
 			ipc.CloseAll(c.out)
 		}
 	}}, control.ProtoSetup{Daemon: &control.DaemonSetup{Host: setup}})
+	if c.s.Peer != nil && end.Agreed == nil && end.Failure == exit.OK {
+		// No hook may hear of a success that it has not passed.
+		end.Failure, end.Lines = exit.IPC, exit.Lines(c.o.Program, violation("it ended before the transfer began"))
+	}
 	c.report(end, time.Since(start))
 	if code := end.Code(); c.refused {
 		c.hooks.finish(refusedStatus)
@@ -114,7 +115,7 @@ func (c *connection) report(end *session.Ending, elapsed time.Duration) {
 
 // prepare does all that comes before the greeting.
 func (c *connection) prepare() (setup *control.HostSetup, err error) {
-	c.config, c.addr = load(c.o), c.peerAddr()
+	c.config = load(c.o)
 	config := c.config
 	if c.files, err = openFiles(""); err != nil {
 		return nil, err
@@ -122,6 +123,9 @@ func (c *connection) prepare() (setup *control.HostSetup, err error) {
 	c.log.open(c.o, &config.Defaults, c.files, os.LookupEnv)
 	if c.log.problems(config, false); !config.Usable() {
 		return nil, exit.Baref(exit.Usage, "Failed to parse config file: %s", c.o.Config)
+	}
+	if c.addr, err = c.peerAddr(); err != nil {
+		return nil, exit.Errorf(exit.SocketIO, "cannot tell the client's address: %s", exit.Reason(err))
 	}
 	if c.inherited && !c.o.Server {
 		tune(c.in)
@@ -226,13 +230,14 @@ func (c *connection) request(r *control.ModuleRequest) (any, error) {
 	if err := m.Unreadable(); err != nil {
 		return nil, c.refuse(fmt.Sprintf("module %s is not served: %v", m.Name, err), "module %s is misconfigured -- contact admin", m.Name)
 	}
-	if err := c.takeSlot(); err != nil {
+	if m.AuthUsers == "" {
+		return c.admit()
+	}
+	// A full module is refused before the password, as in rsync, but only who knows that may fill it.
+	if err := c.findSlot(testBytes); err != nil {
 		return nil, err
 	}
-	if m.AuthUsers != "" {
-		return c.challenge(r)
-	}
-	return c.admit()
+	return c.challenge(r)
 }
 
 func (c *connection) listing() *control.Verdict {
@@ -269,28 +274,11 @@ func (c *connection) checkHost() error {
 	return nil
 }
 
-// takeSlot counts the connection in a lock file that daemons of either program can share.
-func (c *connection) takeSlot() (err error) {
-	limit, name := c.module.MaxConnections, c.text(c.module.LockFile)
-	if limit == 0 {
-		return nil
-	}
-	if c.slot, err = c.files.open(name, unix.O_RDWR|unix.O_CREAT, 0o600); err != nil {
-		return c.refuse(c.failure("failed to open lock file "+name, err), "failed to open lock file")
-	}
-	for i := range limit {
-		if err := lockBytes(c.slot, 4*int64(i)); err == nil {
-			return nil
-		} else if !errors.Is(err, unix.EAGAIN) && !errors.Is(err, unix.EACCES) {
-			return c.refuse(c.failure("failed to lock "+name, err), "failed to open lock file")
-		}
-	}
-	why := fmt.Sprintf("max connections (%d) reached", limit)
-	return c.refuse(why, "%s -- try again later", why)
-}
-
 // admit lets in a client that has passed every check of who it is.
 func (c *connection) admit() (any, error) {
+	if err := c.findSlot(lockBytes); err != nil {
+		return nil, err
+	}
 	if c.listener != nil {
 		// Once the listener has closed the link, it will not end this process to make room.
 		if c.listener.send(new(progress)) == nil {

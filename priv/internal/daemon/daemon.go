@@ -162,7 +162,7 @@ func check(o *options.Options, out *output.Output) exit.Code {
 	return exit.OK
 }
 
-// A handover gives a connection, whose descriptor comes with it, to a monitor.
+// A handover gives a connection to a monitor. Its descriptor comes with it, or else is passedFD.
 type handover struct {
 	Options   options.Options
 	StartedAs string
@@ -180,8 +180,12 @@ func monitorMain() exit.Code {
 	session.Signals() // there is time for it now
 	var h handover
 	fds, err := listener.receive(&h)
-	if err != nil || len(fds) != 1 {
+	if err != nil {
 		return exit.IPC // the listener has ended
+	}
+	if len(fds) == 0 {
+		unix.CloseOnExec(passedFD)
+		fds = []int{passedFD}
 	}
 	child.StartedAs = h.StartedAs
 	c := newConnection(&h.Options)

@@ -17,6 +17,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
+	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/daemonconf"
 )
 
@@ -29,6 +30,7 @@ type hooks struct {
 
 // startHooks starts that process. It takes r, and root as its "/" unless that is negative.
 func startHooks(r role, root int) (*hooks, error) {
+	child.CloseInherited()
 	pid, link, err := startHelper(hooksName)
 	if err != nil {
 		return nil, err

@@ -40,18 +40,18 @@ func addrOf(sa unix.Sockaddr) netip.AddrPort {
 }
 
 // peerAddr returns the address of the other end.
-func (c *connection) peerAddr() netip.Addr {
+func (c *connection) peerAddr() (netip.Addr, error) {
 	if !c.o.Server {
-		sa, _ := unix.Getpeername(c.in) // a peer that has gone has none
-		return addrOf(sa).Addr()
+		sa, err := unix.Getpeername(c.in)
+		return addrOf(sa).Addr(), err
 	}
 	for _, name := range [...]string{"REMOTE_HOST", "SSH_CONNECTION", "SSH_CLIENT", "SSH2_CLIENT"} {
 		word, _, _ := strings.Cut(os.Getenv(name), " ")
 		if addr, err := netip.ParseAddr(word); err == nil {
-			return addr.Unmap()
+			return addr.Unmap(), nil
 		}
 	}
-	return netip.IPv4Unspecified()
+	return netip.IPv4Unspecified(), nil
 }
 
 // lookUpName finds the peer's name, once. It counts only if it leads back to the address.

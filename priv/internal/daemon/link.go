@@ -21,6 +21,7 @@ type link struct {
 
 const (
 	linkFD     = 3
+	passedFD   = 4
 	maxMessage = 16 << 20
 )
 
@@ -30,8 +31,8 @@ func inheritLink() (*link, error) {
 	return &link{sock, linkFD}, err
 }
 
-// startHelper starts this program under the given name, with a link to it.
-func startHelper(name string) (pid int, l *link, err error) {
+// startHelper starts this program under the given name, with a link to it. It inherits passed from passedFD on.
+func startHelper(name string, passed ...uintptr) (pid int, l *link, err error) {
 	pair, err := ipc.Pair()
 	if err != nil {
 		return 0, nil, err
@@ -41,16 +42,22 @@ func startHelper(name string) (pid int, l *link, err error) {
 	if err != nil {
 		return 0, nil, err
 	}
-	pid, err = syscall.ForkExec(child.Self(), []string{name}, &syscall.ProcAttr{Env: os.Environ(), Files: []uintptr{0, 1, 2, uintptr(pair[1])}})
+	files := append([]uintptr{0, 1, 2, uintptr(pair[1])}, passed...)
+	pid, err = syscall.ForkExec(child.Self(), []string{name}, &syscall.ProcAttr{Env: os.Environ(), Files: files})
 	if err != nil {
 		return 0, nil, errors.Join(err, sock.Close())
 	}
 	return pid, &link{sock, pair[0]}, nil
 }
 
+func frame(message any) (head, body []byte) {
+	body = ipc.Marshal(nil, message)
+	return binary.LittleEndian.AppendUint32(nil, uint32(len(body))), body
+}
+
 func (l *link) send(message any, fds ...int) error {
-	body := ipc.Marshal(nil, message)
-	return l.Send(binary.LittleEndian.AppendUint32(nil, uint32(len(body))), body, fds)
+	head, body := frame(message)
+	return l.Send(head, body, fds)
 }
 
 func (l *link) receive(message any) (fds []int, err error) {

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"errors"
 	"net/netip"
 	"os"
 	"os/signal"
@@ -227,20 +228,40 @@ func (l *listener) dispatch(now time.Time) {
 			}
 			l.spare = &monitor{pid, link}
 		}
-		v := l.lobby.next()
+		v := l.lobby.next(now)
 		if v == nil {
 			return
 		}
-		m := l.spare
-		l.spare = nil
-		if err := m.link.send(&handover{Options: *l.o, StartedAs: child.StartedAs}, v.fd); err != nil {
-			m.link.close()
+		m, err := l.handOver(v.fd)
+		if err != nil {
 			l.pause("handing over a connection", err)
 			return
 		}
 		ipc.CloseAll(v.fd)
 		l.lobby.enter(v, m, time.Now())
 	}
+}
+
+// handOver gives the connection to the spare monitor. Slow transfers can use up the descriptors that the user may
+// have in flight. The listener must not wait for them, so it then starts a monitor that inherits the connection.
+func (l *listener) handOver(fd int) (*monitor, error) {
+	m := l.spare
+	head, body := frame(&handover{Options: *l.o, StartedAs: child.StartedAs})
+	err := m.link.TrySend(head, body, []int{fd})
+	if errors.Is(err, unix.ETOOMANYREFS) {
+		m = new(monitor)
+		if m.pid, m.link, err = startHelper(monitorName, uintptr(fd)); err != nil {
+			return nil, err
+		}
+		err = m.link.Send(head, body, nil)
+	} else {
+		l.spare = nil
+	}
+	if err != nil {
+		m.link.close()
+		return nil, err
+	}
+	return m, nil
 }
 
 // pause gives the machine time to recover from a shortage, and frees a descriptor if that is what is short.

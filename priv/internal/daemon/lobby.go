@@ -12,7 +12,7 @@ import (
 // Limits on connections that have not been let into a module.
 const (
 	maxGreeting        = 256  // that have processes
-	maxGreetingPerAddr = 64   // an IPv6 /64 counts as one address
+	maxGreetingPerAddr = 64   // an IPv6 /48 counts as one address
 	maxWaiting         = 4096 // that have only been accepted
 
 	// patience is what a client gets for each stage of the handshake, and for waiting its turn.
@@ -20,6 +20,8 @@ const (
 	// A handshake that has taken graceTime makes way for those that wait, once none has ended for stallTime.
 	graceTime = 3 * time.Second
 	stallTime = time.Second
+	// A client that has waited starveTime gets that even while others end, since strangers can make those.
+	starveTime = 5 * time.Second
 )
 
 // A visitor is a connection that has not been let into a module.
@@ -36,7 +38,7 @@ type visitor struct {
 func (v *visitor) source() netip.Prefix {
 	bits := 32
 	if v.addr.Is6() {
-		bits = 64
+		bits = 48
 	}
 	source, _ := v.addr.Prefix(bits) // an address of neither kind gives the zero Prefix
 	return source
@@ -50,6 +52,8 @@ func (v *visitor) speaks() bool {
 	}
 	return v.spoke
 }
+
+func (v *visitor) starves(now time.Time) bool { return now.Sub(v.since) >= starveTime && v.speaks() }
 
 // A lobby decides whose turn it is, so that idle or slow strangers cannot keep real clients out.
 type lobby struct {
@@ -113,18 +117,21 @@ func (b *lobby) shrink() (shed []*visitor) {
 }
 
 // next returns the visitor whose turn it is, or nil. Those that have spoken come
-// first, then the sources with the fewest handshakes, then the newest: a backlog
-// of strangers must not stand in front of a client.
-func (b *lobby) next() (best *visitor) {
+// first, then the sources with the fewest handshakes, then those that starve, then
+// the newest: a backlog of strangers must not stand in front of a client.
+func (b *lobby) next(now time.Time) (best *visitor) {
 	if b.full() {
 		return nil
 	}
 	for _, v := range slices.Backward(b.waiting) {
 		switch {
 		case b.crowded(v):
-		case best == nil, v.speaks() && !best.speaks(),
-			v.spoke == best.spoke && b.perSource[v.source()] < b.perSource[best.source()]:
+		case best == nil, v.speaks() && !best.speaks():
 			best = v
+		case v.spoke == best.spoke:
+			if more := b.perSource[v.source()] - b.perSource[best.source()]; more < 0 || more == 0 && v.starves(now) && !best.starves(now) {
+				best = v
+			}
 		}
 	}
 	return best
@@ -180,12 +187,13 @@ func (b *lobby) stalling(now time.Time) (slow []*visitor) {
 	if len(b.greeting) == 0 || now.Sub(b.greeting[0].since) < graceTime {
 		return nil
 	}
-	stuck := b.full() && now.Sub(b.anyMoved) >= stallTime
+	full, stuck := b.full(), now.Sub(b.anyMoved) >= stallTime
 	wanted, others := make(map[netip.Prefix]int), 0
 	for _, v := range b.waiting {
-		if !b.crowded(v) {
+		switch crowded := b.crowded(v); {
+		case !crowded && full && (stuck || v.starves(now)):
 			others++
-		} else if now.Sub(b.moved[v.source()]) >= stallTime {
+		case crowded && (now.Sub(b.moved[v.source()]) >= stallTime || v.starves(now)):
 			wanted[v.source()]++
 		}
 	}
@@ -195,7 +203,7 @@ func (b *lobby) stalling(now time.Time) (slow []*visitor) {
 		switch {
 		case wanted[v.source()] > 0:
 			wanted[v.source()]--
-		case stuck && others > 0:
+		case others > 0:
 			others--
 		default:
 			continue

@@ -85,7 +85,7 @@ func (c *connection) openTree() error {
 	}
 	from, rest := c.files.cwd, t.path
 	if t.chroot {
-		root, err := from.Dir(t.root, resolve.AnyLinks)
+		root, err := from.Dir(t.root, links)
 		if err = cmp.Or(err, mayChroot()); err != nil {
 			return c.refuse(c.failure(`chroot("`+t.root+`") failed`, err), "chroot failed")
 		}

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"os/exec"
 	"syscall"
@@ -49,13 +48,12 @@ func listen(o *options.Options, out *output.Output, sockets []int) exit.Code {
 		return out.Fail(err, "server")
 	}
 	out.SetLog(l.log)
-	pidFile, err := lockPIDFile(config.PIDFile.Expand(os.LookupEnv))
-	if err != nil {
-		return out.Fail(err, "server")
-	}
-	if pidFile != nil {
-		defer pidFile.Close()
-		defer os.Remove(pidFile.Name()) //nolint:errcheck // without its lock, one that stays does no harm
+	if name := config.PIDFile.Expand(os.LookupEnv); name != "" {
+		remove, err := lockPIDFile(name)
+		if err != nil {
+			return out.Fail(err, "server")
+		}
+		defer remove()
 	}
 	if err := l.open(config, sockets); err != nil {
 		return out.Fail(err, "server")
@@ -93,39 +91,4 @@ func detach() (exit.Code, error) {
 		return 0, err
 	}
 	return exit.Code(cmd.ProcessState.ExitCode()), nil
-}
-
-// lockPIDFile writes the process's id to the file name, which stays locked while it is open.
-func lockPIDFile(name string) (*os.File, error) {
-	if name == "" {
-		return nil, nil
-	}
-	failed := func(verb string, err error) error {
-		return exit.Baref(exit.FileIO, "failed to %s pid file %s: %s", verb, name, exit.Reason(err))
-	}
-	// A symlink here would let whoever made it choose a file to empty.
-	if info, err := os.Lstat(name); err == nil && info.Mode().Type() == os.ModeSymlink {
-		_ = os.Remove(name) // if it stays, opening fails
-	}
-	f, err := os.OpenFile(name, os.O_RDWR|os.O_CREATE|unix.O_NOFOLLOW, 0o644)
-	if err != nil {
-		return nil, failed("open", err)
-	}
-	if err := lockBytes(f, 0); err != nil {
-		f.Close()
-		return nil, failed("lock", err)
-	}
-	if err = f.Truncate(0); err == nil {
-		_, err = fmt.Fprintln(f, os.Getpid())
-	}
-	if err != nil {
-		f.Close()
-		return nil, failed("write", err)
-	}
-	return f, nil
-}
-
-// lockBytes takes, as rsync does, a record lock on the four bytes at offset.
-func lockBytes(f *os.File, offset int64) error {
-	return unix.FcntlFlock(f.Fd(), unix.F_SETLK, &unix.Flock_t{Type: unix.F_WRLCK, Start: offset, Len: 4})
 }

@@ -83,6 +83,9 @@ func (k *checker) global(c *Config) {
 	k.hosts("proxy protocol hosts", c.ProxyProtocolHosts)
 	k.id("daemon uid", false, c.DaemonUID)
 	k.id("daemon gid", true, c.DaemonGID)
+	if c.DaemonUID != "" && c.DaemonGID == "" && k.Root {
+		k.report(Warning, "daemon uid", `without "daemon gid" the daemon and its hooks keep root's groups`)
+	}
 	k.directory("daemon chroot", c.DaemonChroot, func(p string) (*os.File, error) { return os.Open(p + "/.") })
 }
 
@@ -240,8 +243,8 @@ func (k *checker) risks() {
 		{writable && hides && chrooted && m.MungeSymlinks == options.Unset,
 			"munge symlinks", `lets a client upload a symlink that leads past its filter: add "munge symlinks = yes"`},
 		{writable && len(filter.DirMergeNames(rules)) > 0, "filter", "reads per-directory rule files, and one that a client uploads overrides the rules after it"},
-		{m.HostsAllow != "" && m.HostsDeny != "" && m.HostsDeny != "*" && !strings.Contains(string(m.HostsDeny), "/0"),
-			"hosts deny", `lets in every host that is in neither "hosts allow" nor "hosts deny"`},
+		{m.HostsAllow != "" && m.HostsDeny != "" && !coversAll(m.HostsDeny.Expand(k.Vars)),
+			"hosts deny", `lets in every host that is in neither "hosts allow" nor "hosts deny", of IPv4 or IPv6`},
 		{m.WriteOnly && !policy.Refusals(strings.Fields(string(m.RefuseOptions))).Has("delete"),
 			"write only", `is write-only, but lets clients delete: add "refuse options = delete"`},
 		{m.AuthUsers != "" && m.AuthDigest == "", "auth users", `takes MD4 and MD5 for passwords: add "auth digest = sha256" if no client is older than rsync 3.2.7`},

@@ -94,6 +94,19 @@ func (n *network) contains(addr netip.Addr) bool {
 	return true
 }
 
+// coversAll reports whether list matches every host of both families.
+func coversAll(list string) bool {
+	var v4, v6 bool
+	for _, pattern := range hostPatterns(list) {
+		if n, _ := parseNetwork(pattern); pattern == "*" {
+			return true
+		} else if n != nil && slices.Max(n.mask) == 0 {
+			v4, v6 = v4 || n.addr.Is4(), v6 || n.addr.Is6()
+		}
+	}
+	return v4 && v6
+}
+
 // Matches reports whether a pattern of list covers h. If none does, the error
 // tells of one that could not be judged.
 func (h *Host) Matches(list string) (matched bool, doubt error) {

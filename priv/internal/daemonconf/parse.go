@@ -61,6 +61,7 @@ type parser struct {
 	byKey        map[string]*Module
 	module       *Module // nil in the global section
 	depth, files int
+	apart        int // how many &include directives are open
 }
 
 // CheckOverrides returns an error if a --dparam names no parameter.
@@ -156,8 +157,9 @@ func (p *parser) line(at Place, line string) {
 		p.report(at, Fatal, "the line has a value but no parameter")
 	case hasValue && lookup(name) != nil:
 		p.set(at, lookup(name), strings.TrimFunc(value, blank), nil)
-	case !hasValue && meant(line) != nil:
-		p.set(at, meant(line), "", errors.New(`the line has no "="`))
+	case meant(name) != nil && (!hasValue || strings.ContainsAny(name, `/$%:"'`) || strings.Contains(name, " -")):
+		// An "=" that follows such characters is part of the value.
+		p.set(at, meant(name), "", errors.New(`the line has no "="`))
 	case !hasValue:
 		p.report(at, Mistake, `%q has no "=", and is ignored`, line)
 	default:
@@ -226,6 +228,9 @@ func (p *parser) set(at Place, param *parameter, value string, err error) {
 		p.report(at, Mistake, "%q is global, and is ignored in a module", param.name).Logged = []string{
 			"Global parameter " + param.name + " found in module section!",
 		}
+		return
+	case param.global != nil && p.apart > 0 && at.Line > 0:
+		p.report(at, Mistake, "%q is global, and is ignored in a file read by &include: use &merge", param.name)
 		return
 	case m == nil:
 		m = &p.defaults
@@ -304,10 +309,12 @@ func (p *parser) include(at Place, path, suffix string, apart bool) {
 	outer := p.scope
 	if apart {
 		p.defaults.set, p.module = maps.Clone(p.defaults.set), nil
+		p.apart++
 	}
 	p.depth++
 	p.parse(path, data)
 	if p.depth--; apart {
 		p.scope, p.module = outer, nil
+		p.apart--
 	}
 }

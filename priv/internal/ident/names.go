@@ -133,7 +133,8 @@ func (s *System) Local(group bool, name string) (uint32, bool) {
 // InNetgroup reports whether host is a member of the netgroup.
 func InNetgroup(group, host string) (bool, error) {
 	answer := strings.TrimSpace(getent("netgroup", group, host, "*", "*"))
-	if strings.HasSuffix(answer, "= 1") || strings.HasSuffix(answer, "= 0") {
+	// It also says 0 when it has nobody to ask, but then cannot list the group.
+	if strings.HasSuffix(answer, "= 1") || strings.HasSuffix(answer, "= 0") && getent("netgroup", group) != "" {
 		return strings.HasSuffix(answer, "1"), nil
 	}
 	return false, fmt.Errorf("getent gave no answer about the netgroup %s", group)

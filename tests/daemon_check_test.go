@@ -1,0 +1,62 @@
+package tests
+
+import (
+	"os"
+	"strings"
+	"testing"
+
+	"gorsync/tests/internal/harness"
+)
+
+func TestDaemonCheckConfigFindsRisks(t *testing.T) {
+	w := servedTree(t, "", "")
+	const symlinks, ruleFiles = "symlink that leads past its filter", "per-directory rule files"
+	for _, c := range []struct {
+		module, warning string
+		warns           bool
+	}{
+		{"read only = no | exclude = /secret/", symlinks, harness.IsRoot()},
+		{"read only = no | exclude = /secret/ | munge symlinks = yes", symlinks, false},
+		{"read only = no | exclude = /secret/ | use chroot = no", symlinks, false},
+		{"read only = no", symlinks, false},
+		{"read only = no | filter = : .rules", ruleFiles, true},
+		{"filter = : .rules", ruleFiles, false},
+		{"hosts allow = 10.0.0.0/8 | hosts deny = 0.0.0.0/0", "in neither", true},
+		{"hosts allow = 10.0.0.0/8 | hosts deny = 0.0.0.0/0 ::/0", "in neither", false},
+		{"hosts allow = 10.0.0.0/8 | hosts deny = *", "in neither", false},
+		{"[global] | daemon uid = 1", "root's groups", harness.IsRoot()},
+		{"[global] | daemon uid = 1 | daemon gid = 1", "root's groups", false},
+	} {
+		writeDaemonConfig(w, "[m] | path = $W/mod | "+c.module)
+		if r := w.Run(daemonCmd(w, harness.Tested(), "--check-config")); r.Exit != 0 || strings.Contains(r.Stderr, c.warning) != c.warns {
+			t.Errorf("%s: want the warning %q: %v\n%v", c.module, c.warning, c.warns, r)
+		}
+	}
+}
+
+func TestDaemonCheckConfig(t *testing.T) {
+	w := servedTree(t, "", "")
+	check := func(args ...string) harness.Result { return w.Run(daemonCmd(w, harness.Tested(), args...)) }
+	writeDaemonConfig(w, "[m] | path = $W/mod | read only = no")
+	if r := check("--check-config"); r.Exit != 0 || !strings.Contains(r.Stderr, "rsyncd.conf:5: warning: [m] lets anyone") {
+		t.Errorf("a risk is no error:\n%v", r)
+	}
+	if r := check("--sandbox-explain"); r.Exit != 0 || !strings.Contains(r.Stdout, "a push to [m]") {
+		t.Errorf("%v", r)
+	}
+	writeDaemonConfig(w, "path = $W/%RSYNC_USER_NAME% | [m] | auth users = a* mod | [n] | auth users = *")
+	if r := check("--sandbox-explain"); r.Exit != 0 || !strings.Contains(r.Stdout, "a pull from [m] by mod") || !strings.Contains(r.Stdout, "[n]: its path") {
+		t.Errorf("%v", r)
+	}
+	w.File("more.conf", "daemon uid = nobody\n")
+	writeDaemonConfig(w, "[m] | path = $W/none | auth_user = ann | timeout = 10m | exclude = 'secret' | &include $W/more.conf")
+	r := check("--check-config")
+	for _, want := range []string{":4: error: path", `:5: error: unknown parameter "auth_user" is ignored; did you mean "auth users"?`, ":6: error: timeout", ":7: error: exclude: the quotes", `more.conf:1: error: "daemon uid" is global`} {
+		if r.Exit != 1 || !strings.Contains(r.Stderr, want) {
+			t.Errorf("want exit 1 and %q:\n%v", want, r)
+		}
+	}
+	if _, err := os.Stat(w.Path("log")); err == nil {
+		t.Error("a check has made the log")
+	}
+}
