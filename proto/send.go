@@ -34,6 +34,7 @@ type sender struct {
 	matcher    *delta.Matcher
 	tokens     *token.Encoder
 	progress   func(offset int64)
+	flushedAt  int64 // the offset in the file that is being sent
 	began      time.Time
 	entries    int64
 	complete   bool
@@ -54,7 +55,7 @@ func (s *session) send(joined *control.Joined) error {
 	}
 	t.list, t.rep = flist.NewSender(s.w, format), report.New(s.o, s.ReportContext(s.terms.Session), s)
 	t.trail = trail{gauge: t.rep.Gauge(), list: t.list, incremental: s.terms.Incremental}
-	t.progress = t.rep.Advance
+	t.progress = t.advance
 	var err error
 	if t.tokens, err = token.NewEncoder(s.w, s.terms.tokens); err != nil {
 		return err

@@ -132,6 +132,7 @@ func (t *sender) sendFile(k *task, content *stream.Content) error {
 		defer t.w.SetMuted(false)
 	}
 	start := t.w.Offset()
+	t.flushedAt = 0
 	if t.writeHead(k.head); k.head.Count == 0 {
 		t.tokens.ExpectWhole(content.Size)
 	}
@@ -152,6 +153,17 @@ func (t *sender) sendFile(k *task, content *stream.Content) error {
 	stats.Matches, stats.HashHits, stats.FalseAlarms = stats.Matches+result.Matches, stats.HashHits+result.HashHits, stats.FalseAlarms+result.FalseAlarms
 	t.rep.End(it, report.Transfer{Size: content.Size, Bytes: t.w.Offset() - start, SumBytes: int64(headSize + len(k.records)), Sum: result.Sum})
 	return nil
+}
+
+// flushEvery is in bytes of a file. The tokens for a gigabyte that matches fit in the
+// wire's buffer, and the receiver is not to wait for all of them.
+const flushEvery = 2 << 20
+
+func (t *sender) advance(offset int64) {
+	if t.rep.Advance(offset); offset-t.flushedAt >= flushEvery {
+		t.flushedAt = offset
+		_ = t.w.Flush() // the next write returns the error
+	}
 }
 
 // headSize is the length of a signature's head on the wire.
