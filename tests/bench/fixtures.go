@@ -26,15 +26,8 @@ var (
 	goTree  = fixture{"go-tree", func(b *bench, dir string) error {
 		return b.shell(dir, `root=$(go env GOROOT) && [ -d "$root" ] && cp -a "$root/." src && chmod -R u+w src`)
 	}}
-	bigFile    = fixture{"big", func(_ *bench, dir string) error { return write(dir, "src", random(1, 512*mib)) }}
-	editedFile = fixture{"edited", func(_ *bench, dir string) error {
-		base := random(1, 512*mib)
-		var parts []io.Reader
-		for i := range 100 {
-			parts = append(parts, io.LimitReader(base, 5_300_000+int64(i)*37), strings.NewReader(fmt.Sprint("insertion ", i)))
-		}
-		return errors.Join(write(dir, "src", io.MultiReader(append(parts, base)...)), write(dir, "old", random(1, 512*mib)))
-	}}
+	bigFile       = fixture{"big", func(_ *bench, dir string) error { return write(dir, "src", random(1, 512*mib)) }}
+	editedFile    = edited(1)
 	unrelatedFile = fixture{"unrelated", func(_ *bench, dir string) error {
 		return errors.Join(write(dir, "src", random(1, 128*mib)), write(dir, "old", random(2, 128*mib)))
 	}}
@@ -64,6 +57,23 @@ var (
 		return errors.Join(writeMany(dir, nil), b.shell(dir, "cp -a src old && rm -r src/d*[01] && find src -name 'f*[0-3]' -delete"))
 	}}
 )
+
+// edited is a file of times × 512 MiB, and the same with 100 short insertions.
+func edited(times int64) fixture {
+	return fixture{fmt.Sprint("edited-", times), func(_ *bench, dir string) error {
+		base := random(1, times*512*mib)
+		var parts []io.Reader
+		for i := range 100 {
+			parts = append(parts, io.LimitReader(base, times*5_300_000+int64(i)*37), strings.NewReader(fmt.Sprint("insertion ", i)))
+		}
+		return errors.Join(write(dir, "src", io.MultiReader(append(parts, base)...)), write(dir, "old", random(1, times*512*mib)))
+	}}
+}
+
+// mostlyEmpty is that many directories of 200 files. One file in 20 has data, so that millions fit in memory.
+func mostlyEmpty(dirs int) fixture {
+	return fixture{fmt.Sprint("mostly-empty-", dirs), func(_ *bench, dir string) error { return writeDirs(dir, dirs, 20, nil) }}
+}
 
 // readableBy returns the kernel's form of the ACL u::rw,u:UID:r,g::r,m::r,o::r.
 func readableBy(uid byte) []byte {
@@ -117,14 +127,23 @@ func buildSparse(_ *bench, dir string) error {
 
 // writeMany makes 1,000 directories of 200 small files, and calls each, if given, on every file.
 func writeMany(dir string, each func(path string, i int) error) error {
-	for d := range 1000 {
+	return writeDirs(dir, 1000, 1, each)
+}
+
+// writeDirs puts data in every nth file, and leaves the others empty.
+func writeDirs(dir string, dirs, nth int, each func(path string, i int) error) error {
+	for d := range dirs {
 		sub := fmt.Sprintf("%s/src/d%03d", dir, d)
 		if err := os.MkdirAll(sub, 0o755); err != nil {
 			return err
 		}
 		for i := range 200 {
 			path := fmt.Sprintf("%s/f%03d", sub, i)
-			err := os.WriteFile(path, fmt.Appendln(nil, "file", i, "of directory", d), 0o644)
+			var data []byte
+			if i%nth == 0 {
+				data = fmt.Appendln(nil, "file", i, "of directory", d)
+			}
+			err := os.WriteFile(path, data, 0o644)
 			if err == nil && each != nil {
 				err = each(path, i)
 			}

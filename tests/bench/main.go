@@ -53,6 +53,7 @@ func run() (err error) {
 	flag.BoolVar(&b.memory, "memory", true, "measure peak memory")
 	flag.BoolVar(&b.stock, "stock", false, "add rows with stock rsync at one end")
 	all := flag.Bool("all", false, "run the further workloads too, and imply -stock")
+	scale := flag.Bool("scale", false, "run only the workloads of ten times the size, and their tenths; needs 20 GiB of memory")
 	only := flag.String("only", "", "run these `workloads`, separated by commas")
 	keep := flag.Bool("keep", false, "keep the fixtures in gorsync-bench-UID-kept, and reuse those there")
 	flag.Parse()
@@ -60,7 +61,7 @@ func run() (err error) {
 		return errors.New("takes only flags, and at least one run; see -help")
 	}
 	b.stock = b.stock || *all
-	chosen, err := choose(*only, *all)
+	chosen, err := choose(*only, *all, *scale)
 	if err != nil {
 		return err
 	}
@@ -90,13 +91,17 @@ func run() (err error) {
 	return b.table(chosen, *keep)
 }
 
-func choose(only string, all bool) ([]workload, error) {
-	known := slices.Concat(standardWorkloads(), furtherWorkloads())
-	if only == "" && all {
-		return known, nil
-	} else if only == "" {
+func choose(only string, all, scale bool) ([]workload, error) {
+	switch {
+	case only != "":
+	case scale:
+		return scaleWorkloads(), nil
+	case all:
+		return slices.Concat(standardWorkloads(), furtherWorkloads()), nil
+	default:
 		return standardWorkloads(), nil
 	}
+	known := slices.Concat(standardWorkloads(), furtherWorkloads(), scaleWorkloads())
 	var chosen []workload
 	for name := range strings.SplitSeq(only, ",") {
 		i := slices.IndexFunc(known, func(w workload) bool { return w.name == name })
@@ -137,6 +142,7 @@ func (b *bench) table(workloads []workload, keep bool) error {
 	fmt.Println("| Workload | rsync (s) | gorsync (s) | Ratio | rsync (MB) | gorsync (MB) | Also, rsync / gorsync |")
 	fmt.Println("|---|--:|--:|--:|--:|--:|---|")
 	var failures []error
+	measured := map[string][]result{}
 	for i, w := range workloads {
 		results, err := b.measure(w)
 		if b.ctx.Err() != nil {
@@ -146,7 +152,8 @@ func (b *bench) table(workloads []workload, keep bool) error {
 			fmt.Printf("| %s | | failed | | | | |\n", w.name)
 			failures = append(failures, fmt.Errorf("%s: %w", w.name, err))
 		} else {
-			printRows(w, results)
+			measured[w.name] = results
+			printRows(w, results, measured[w.tenth])
 		}
 		needed := slices.ContainsFunc(workloads[i+1:], func(next workload) bool { return b.home(next) == b.home(w) })
 		if !keep && !needed {
@@ -156,7 +163,8 @@ func (b *bench) table(workloads []workload, keep bool) error {
 	return errors.Join(failures...)
 }
 
-func printRows(w workload, results []result) {
+// printRows also says how the results have grown from tenth, if that is not nil.
+func printRows(w workload, results, tenth []result) {
 	megabytes := func(r result) string {
 		if r.peak == 0 {
 			return "n/a"
@@ -164,7 +172,7 @@ func printRows(w workload, results []result) {
 		return fmt.Sprintf("%.1f", float64(r.peak)/1e6)
 	}
 	base := results[0]
-	for _, r := range results[1:] {
+	for i, r := range results[1:] {
 		sent := ""
 		if slices.Contains(w.options(), "-z") || w.renames {
 			sent = fmt.Sprintf("%d / %d bytes sent (%+.1f%%)", base.sent, r.sent, 100*float64(r.sent-base.sent)/float64(base.sent))
@@ -172,7 +180,18 @@ func printRows(w workload, results []result) {
 		if w.pulls > 1 {
 			sent = pullsNote(w, base, r)
 		}
+		if tenth != nil {
+			sent = growthNote(base, r, tenth[0], tenth[1+i])
+		}
 		fmt.Printf("| %s%s | %.3f | %.3f | %.2f× | %s | %s | %s |\n", w.name, r.label, base.best.Seconds(), r.best.Seconds(),
 			base.best.Seconds()/r.best.Seconds(), megabytes(base), megabytes(r), sent)
 	}
+}
+
+func growthNote(base, r, smallBase, small result) string {
+	note := fmt.Sprintf("time grew %.1f× / %.1f×", base.best.Seconds()/smallBase.best.Seconds(), r.best.Seconds()/small.best.Seconds())
+	if smallBase.peak > 0 && small.peak > 0 {
+		note += fmt.Sprintf(", memory %.2f× / %.2f×", float64(base.peak)/float64(smallBase.peak), float64(r.peak)/float64(small.peak))
+	}
+	return note
 }

@@ -20,6 +20,8 @@ type workload struct {
 	pulls, atOnce int
 	forced        bool // see forcedResults
 	check         checks
+	// tenth names the workload that has a tenth of the files or bytes.
+	tenth string
 }
 
 func (w workload) options() []string { return strings.Fields("-a " + w.flags) }
@@ -29,6 +31,7 @@ const (
 	absent   = "true" // an append-only key leaves the time of an old dst alone
 	fromCopy = "cp -a src dst"
 	fromOld  = "cp -a old dst"
+	fromLink = "cp -al old dst" // as fromOld, without the space
 
 	fromRenamed = fromCopy + ` && for dir in dst/*/; do mv "$dir" "${dir%/}.old"; done`
 )
@@ -64,5 +67,19 @@ func furtherWorkloads() []workload {
 		{name: "delete", fixture: manyExtra, reset: fromOld, flags: "--delete"},
 		{name: "sparse", fixture: sparseFile, reset: empty, flags: "-S", check: checks{sparse: true}},
 		{name: "zeros", fixture: zeroFile, reset: fromOld, delta: true},
+	}
+}
+
+// scaleWorkloads come in pairs. Those with many files are on the disk, since a tmpfs has too few inodes.
+func scaleWorkloads() []workload {
+	return []workload{
+		{name: "files-200k", fixture: mostlyEmpty(1000), reset: empty + " && sync -f .", onDisk: true},
+		{name: "no-op-200k", fixture: mostlyEmpty(1000), reset: fromCopy + " && sync -f .", unchanged: true, onDisk: true},
+		{name: "files-2M", fixture: mostlyEmpty(10_000), reset: empty + " && sync -f .", onDisk: true, tenth: "files-200k"},
+		{name: "no-op-2M", fixture: mostlyEmpty(10_000), reset: fromCopy + " && sync -f .", unchanged: true, onDisk: true, tenth: "no-op-200k"},
+		{name: "big-512M", fixture: edited(1), reset: empty},
+		{name: "delta-512M", fixture: edited(1), reset: fromLink, delta: true},
+		{name: "big-5G", fixture: edited(10), reset: empty, tenth: "big-512M"},
+		{name: "delta-5G", fixture: edited(10), reset: fromLink, delta: true, tenth: "delta-512M"},
 	}
 }
