@@ -31,6 +31,9 @@ type listing struct {
 	named []*item // that arguments name, or imply
 	dirs  map[string]*item
 	built *level
+	// within, if set, is all there is: the listing stands for any plain subdirectory of that scan, and is shared by
+	// them until each is reached. That keeps a directory with very many of them small.
+	within *scan
 }
 
 // A scan is a source directory whose whole contents are listed.
@@ -135,11 +138,20 @@ func (w *walker) buildAhead(l *level, spare *int, start time.Time) {
 
 // below returns the level of l's subdirectory i.
 func (w *walker) below(l *level, i int) *level {
-	sub := l.subs[i]
-	if sub.built == nil {
-		sub.built = w.build(sub, entry.Join(l.path, l.entries[l.firstDir()+i].Name))
+	name := l.entries[l.firstDir()+i].Name
+	sub := l.subs[i].own(name)
+	if l.subs[i] = sub; sub.built == nil {
+		sub.built = w.build(sub, entry.Join(l.path, name))
 	}
 	return sub.built
+}
+
+// own returns l as the listing of the directory name alone.
+func (l *listing) own(name string) *listing {
+	if l.within == nil {
+		return l
+	}
+	return &listing{scans: []scan{l.within.below(name, false)}}
 }
 
 func (l *level) firstDir() int { return len(l.entries) - len(l.subs) }
@@ -161,9 +173,9 @@ func (w *walker) descend(l *level, s stream.Segment) error {
 	if err := errors.Join(w.Out.Segment(&s), w.pace()); err != nil {
 		return err
 	}
-	for i, sub := range l.subs {
+	for i := range l.subs {
 		below := w.below(l, i)
-		*sub = listing{}
+		*l.subs[i], l.subs[i] = listing{}, nil
 		if err := w.descend(below, stream.Segment{Parent: stream.Ref{Seg: seq, Pos: int32(l.firstDir() + i)}}); err != nil {
 			return err
 		}
@@ -181,6 +193,9 @@ func (w *walker) pace() error {
 	}
 	return w.Out.FlushAbove(min(8<<10+int(w.next)<<8, largest))
 }
+
+// keptItems bounds the scratch space that outlasts a directory.
+const keptItems = 4096
 
 // build lists the directory whose transfer name is path.
 func (w *walker) build(l *listing, path string) *level {
@@ -206,7 +221,9 @@ func (w *walker) build(l *listing, path string) *level {
 			out.subs = append(out.subs, it.sub)
 		}
 	}
-	clear(w.items)
+	if clear(w.items); cap(w.order) > keptItems {
+		w.items, w.order = nil, nil
+	}
 	out.trouble = w.trouble()
 	return out
 }
@@ -215,7 +232,10 @@ func (w *walker) build(l *listing, path string) *level {
 func (w *walker) merge(sorted []*item) []*item {
 	dirs := make(map[string]*item)
 	for _, it := range sorted {
-		if it.IsDir() && dirs[it.Name] == nil {
+		if !it.IsDir() {
+			continue
+		}
+		if it.sub = it.sub.own(it.Name); dirs[it.Name] == nil {
 			dirs[it.Name] = it
 		}
 	}
@@ -270,9 +290,9 @@ func (w *walker) scan(sc *scan, path string) {
 		if err != nil {
 			return
 		}
-		from := &origin{dir: sc.dir}
+		from, plain := &origin{dir: sc.dir}, &listing{within: &inside}
 		first := len(w.items)
-		err = sc.dir.List(func(name string, typ uint8) { w.visit(&inside, from, path, name, typ) })
+		err = sc.dir.List(func(name string, typ uint8) { w.visit(plain, from, path, name, typ) })
 		w.sumAll(w.items[first:])
 	}
 	switch {
@@ -298,7 +318,9 @@ func (w *walker) fail(err error) {
 	}
 }
 
-func (w *walker) visit(sc *scan, from *origin, path, name string, typ uint8) {
+// visit adds one name of the scan plain.within.
+func (w *walker) visit(plain *listing, from *origin, path, name string, typ uint8) {
+	sc := plain.within
 	// A known type spares the status of what the rules leave out.
 	typed := typ != unix.DT_UNKNOWN && (typ != unix.DT_LNK || !w.followsLinks())
 	if typed && w.excluded(sc, path, name, typ == unix.DT_DIR) {
@@ -337,12 +359,15 @@ func (w *walker) visit(sc *scan, from *origin, path, name string, typ uint8) {
 	if !w.outline(&it, name) {
 		return
 	}
-	if isDir {
-		if it.sub = new(listing); sc.recurse && !mount {
-			it.sub.scans = []scan{sc.below(name, follow)}
-		} else {
-			it.Flags |= entry.NoContent
-		}
+	switch {
+	case !isDir:
+	case !sc.recurse || mount:
+		it.sub = new(listing)
+		it.Flags |= entry.NoContent
+	case follow:
+		it.sub = &listing{scans: []scan{sc.below(name, true)}}
+	default:
+		it.sub = plain
 	}
 	w.items = append(w.items, it)
 }
