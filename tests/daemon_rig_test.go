@@ -64,7 +64,7 @@ func writeDaemonConfig(w *tree, text string) {
 func daemonCmd(w *tree, program harness.Program, args ...string) harness.Cmd {
 	return harness.Cmd{
 		Args:    append([]string{program.Path, "--daemon", "--config=" + w.Path("rsyncd.conf")}, args...),
-		Env:     []string{"GORSYNC_SYSLOG_SOCKET=" + w.Path("syslog"), "TREE=" + w.Root},
+		Env:     append([]string{"GORSYNC_SYSLOG_SOCKET=" + w.Path("syslog"), "TREE=" + w.Root}, harness.KernelEnv...),
 		Timeout: 3 * time.Minute,
 	}
 }

@@ -121,7 +121,7 @@ func inetdAt(t *testing.T, w *tree, ip, program string) string {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 		defer cancel()
 		cmd := exec.CommandContext(ctx, program, "--daemon", "--config="+w.Path("rsyncd.conf"))
-		cmd.Stdin, cmd.Env = socket, []string{"PATH=" + os.Getenv("PATH"), "LC_ALL=C.UTF-8"}
+		cmd.Stdin, cmd.Env = socket, append([]string{"PATH=" + os.Getenv("PATH"), "LC_ALL=C.UTF-8"}, harness.KernelEnv...)
 		_ = cmd.Run() // the client's result shows how it went
 		// A reset would make the client's last words depend on timing.
 		_ = conn.CloseWrite()

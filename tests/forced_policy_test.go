@@ -176,6 +176,7 @@ func TestForcedWriteOnlyHidesContents(t *testing.T) {
 	for _, c := range [][4]string{ // the key, the client's options, what it is told, its matched data
 		{"", "-I", "files sent whole, with no delta (no --allow-delta): 1", "0"},
 		{"", "-c", "--checksum cannot read the files here", "0"},
+		{"--sandbox-without=landlock,seccomp", "-c", "--checksum cannot read the files here", "0"},
 		{"", "--append-verify", "files sent whole", "0"},
 		{"--allow-delta", "-I", "", "70,000"},
 		{"--allow-delta", "-Iz --compress-choice=zlib", "files sent whole, since zlib", "0"},

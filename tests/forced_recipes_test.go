@@ -80,6 +80,7 @@ func (r *recipe) installSudo() {
 }
 
 func TestForcedRecipeWholeMachine(t *testing.T) {
+	harness.NeedLayers(t, "landlock", "seccomp") // sudo drops the variable that does without them
 	harness.NeedRoot(t)
 	r := newRecipe(t, "A read-only pull of a whole machine", "web1:/ ", "web1:$W/srv/ ", "/srv/backup/web1/", "got/", "puller", "test-user",
 		"/usr/bin/gorsync --restrict=/ --read-only", harness.Tested().Path+" --restrict=/ --read-only --audit-log=$W/audit")

@@ -396,6 +396,7 @@ func TestForcedLineMistakes(t *testing.T) {
 }
 
 func TestForcedExplain(t *testing.T) {
+	harness.NeedLayers(t, "landlock", "seccomp")
 	t.Parallel()
 	for line, want := range map[string][]string{
 		appendOnly + "--max-bytes=1k": {"/srv/root is the client's /", "no (--no-delete)", "1024 in one connection", "pledge        create", "quotas        only the filesystem child's"},

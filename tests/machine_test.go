@@ -35,6 +35,7 @@ func TestStrictContainer(t *testing.T) {
 }
 
 func TestWithoutLandlock(t *testing.T) {
+	harness.NeedLayers(t, "landlock", "seccomp")
 	t.Parallel()
 	harness.NeedGorsync(t)
 	calls := []int{unix.SYS_LANDLOCK_CREATE_RULESET, unix.SYS_LANDLOCK_ADD_RULE, unix.SYS_LANDLOCK_RESTRICT_SELF}

@@ -144,6 +144,7 @@ func TestSandboxIsNotForAPeerToCheck(t *testing.T) {
 }
 
 func TestSandboxWithoutSeccomp(t *testing.T) {
+	harness.NeedLayers(t, "landlock")
 	t.Parallel()
 	harness.NeedGorsync(t)
 	w := prepared(harness.NewTree(t), mixedTree)

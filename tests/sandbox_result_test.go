@@ -99,6 +99,13 @@ func TestSandboxMakesDevicesWithoutMounts(t *testing.T) {
 		cmd.Args = harness.Forbidding(t, unix.EPERM, []int{unix.SYS_OPEN_TREE, unix.SYS_FSOPEN}, cmd.Args)
 		w.MustRun(cmd)
 		w.Same("src", "dst", harness.Detail{})
+
+		w.Remove("dst/twin")
+		w.Remove("dst/sub/null")
+		w.Special("dst/sub/null", unix.S_IFCHR, 1, 7).Age(day)
+		cmd.Env = append(cmd.Env, harness.Without("landlock"))
+		w.MustRun(cmd)
+		w.Same("src", "dst", harness.Detail{})
 	})
 }
 

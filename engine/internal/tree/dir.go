@@ -8,6 +8,7 @@ import (
 	"errors"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -26,9 +27,13 @@ type Monitor interface {
 type FS struct {
 	Monitor Monitor
 	Module  string // of a daemon, to name in messages
-	roots   []control.Root
-	dirs    []*Dir
-	noATime bool
+	// Blind makes Open refuse to read files. The grant does that too, but only where there is Landlock.
+	Blind bool
+
+	roots      []control.Root
+	dirs       []*Dir
+	noATime    bool
+	madeDevice atomic.Bool
 }
 
 // New returns the FS of roots. With noATime, reading leaves access times alone.

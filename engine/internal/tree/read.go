@@ -100,6 +100,12 @@ func (d *Dir) Open(name string, flags int, mode uint32) (File, error) {
 		return d.OpenByMonitor(name, flags, mode, false)
 	}
 	fd, err := d.fs.openat(d.fd, name, flags|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_NOCTTY, mode)
+	if err == nil && d.fs.Blind && flags&unix.O_ACCMODE != unix.O_WRONLY {
+		if st := new(Stat); File(fd).Stat(st) != nil || st.Mode&unix.S_IFMT != unix.S_IFDIR {
+			File(fd).Discard()
+			return -1, unix.EACCES
+		}
+	}
 	return File(fd), err
 }
 

@@ -28,6 +28,7 @@ func (d *Dir) Symlink(target, name string) error {
 // Mknod makes a FIFO, a socket or, through the monitor, a device.
 func (d *Dir) Mknod(name string, mode uint32, rdev uint64) error {
 	if d.proxied || entry.KindOf(mode) == entry.Device {
+		d.fs.madeDevice.Store(true)
 		return d.ask(control.Op{Kind: control.OpMknod, Mode: mode, Rdev: rdev}, name).Err()
 	}
 	return retry(func() error { return unix.Mknodat(d.fd, name, mode, 0) })
@@ -64,13 +65,19 @@ func (d *Dir) Link(name string, to *Dir, newName string) error {
 // first ABI between any two directories. EACCES is how it refuses a new name to
 // a kind of file that this process may not make.
 func (d *Dir) across(op control.Op, name string, to *Dir, newName string, direct func() error) error {
-	if !d.proxied && !to.proxied && d.place.Root == to.place.Root {
+	if !d.proxied && !to.proxied && d.place.Root == to.place.Root && !d.mayBeNewDevice(name) {
 		if err := retry(direct); !errors.Is(err, unix.EXDEV) && !errors.Is(err, unix.EACCES) {
 			return err
 		}
 	}
 	op.To = to.Place(newName)
 	return d.ask(op, name).Err()
+}
+
+// mayBeNewDevice reports whether the monitor must hear of each name that name gets, so as to finish it later.
+func (d *Dir) mayBeNewDevice(name string) bool {
+	var st Stat
+	return d.fs.madeDevice.Load() && d.Stat(name, &st) == nil && entry.KindOf(st.Mode) == entry.Device
 }
 
 // OpenUnnamed makes a file in d that has no name until Publish gives it one.

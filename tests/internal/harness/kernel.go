@@ -12,23 +12,23 @@ import (
 
 var kernel = flag.String("kernel", "", "act as a lesser kernel: abiN for that Landlock ABI, no-landlock, no-seccomp, no-mounts or no-chroot")
 
-// kernelEnv is what an operator would set on the kernel of -kernel.
-var kernelEnv []string
+// KernelEnv is what an operator would set on the kernel of -kernel.
+var KernelEnv []string
 
 // lessenKernel takes away what -kernel names, for all that the tests start.
 func lessenKernel() error {
 	if abi, ok := strings.CutPrefix(*kernel, "abi"); ok {
-		kernelEnv = []string{"GORSYNC_LANDLOCK_ABI=" + abi}
+		KernelEnv = []string{"GORSYNC_LANDLOCK_ABI=" + abi}
 		return nil
 	}
 	switch *kernel {
 	case "":
 		return nil
 	case "no-landlock":
-		kernelEnv = []string{"GORSYNC_SANDBOX_WITHOUT=landlock"}
+		KernelEnv = []string{"GORSYNC_SANDBOX_WITHOUT=landlock"}
 		return failCalls(unix.ENOSYS, []int{unix.SYS_LANDLOCK_CREATE_RULESET, unix.SYS_LANDLOCK_ADD_RULE, unix.SYS_LANDLOCK_RESTRICT_SELF})
 	case "no-seccomp":
-		kernelEnv = []string{"GORSYNC_SANDBOX_WITHOUT=seccomp"}
+		KernelEnv = []string{"GORSYNC_SANDBOX_WITHOUT=seccomp"}
 		return failCalls(unix.ENOSYS, []int{unix.SYS_SECCOMP})
 	case "no-mounts":
 		return failCalls(unix.EPERM, []int{unix.SYS_OPEN_TREE, unix.SYS_FSOPEN, unix.SYS_MOUNT_SETATTR})
@@ -44,4 +44,12 @@ func NeedLayers(t testing.TB, layers ...string) {
 	if layer, ok := strings.CutPrefix(*kernel, "no-"); ok && slices.Contains(layers, layer) {
 		t.Skipf("needs %s, which -kernel has taken away", layer)
 	}
+}
+
+// Without returns the setting that runs gorsync without layer, and without the one that -kernel has taken away.
+func Without(layer string) string {
+	if other, ok := strings.CutPrefix(*kernel, "no-"); ok && other == "seccomp" {
+		layer += "," + other
+	}
+	return "GORSYNC_SANDBOX_WITHOUT=" + layer
 }

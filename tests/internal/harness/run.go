@@ -112,7 +112,7 @@ func (w *Tree) Start(c Cmd) *Process {
 	cmd.Env = slices.Concat([]string{
 		"PATH=" + binDir + ":/usr/bin:/bin", "HOME=" + w.Path("home"), "LC_ALL=C.UTF-8", "TZ=UTC",
 		"TEST_FAR_DIR=" + c.Far.Dir,
-	}, kernelEnv, c.Env)
+	}, KernelEnv, c.Env)
 	cmd.Stdout, cmd.Stderr = &p.stdout, &p.stderr
 	if c.Stdout != nil {
 		cmd.Stdout = c.Stdout

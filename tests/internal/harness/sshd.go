@@ -52,7 +52,7 @@ KbdInteractiveAuthentication no
 PermitUserRC no
 DisableForwarding yes
 KexAlgorithms curve25519-sha256
-`, s.w.Root, far.Dir, strings.Join(kernelEnv, " ")))
+`, s.w.Root, far.Dir, strings.Join(KernelEnv, " ")))
 	s.w.File("known_hosts", "test-sshd "+s.w.Read("host.pub"))
 	s.w.File("sshd.log", "")
 
