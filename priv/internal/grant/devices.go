@@ -89,6 +89,7 @@ func replaceDevice(s *spot, st *unix.Stat_t, rdev uint64, first *spot) error {
 		return err
 	}
 	if first == nil {
+		_ = unix.Lremovexattr(procPath(fd, temp), "system.posix_acl_access") // one that the directory has handed down, if any
 		err = errors.Join(
 			unix.Fchownat(fd, temp, int(st.Uid), int(st.Gid), unix.AT_SYMLINK_NOFOLLOW),
 			chmodAt(s.parent, temp, st.Mode&0o7777),
