@@ -72,8 +72,9 @@ package: $(NFPM)
 tools:
 	@scripts/get-tools
 
+# Go's cache of results cannot see the source of the gorsync that the end-to-end tests build, hence -count.
 test: tools $(NFPM)
-	PATH="$(dir $(NFPM)):$$PATH" $(WITH_TOOLS) $(GO) test -timeout 30m $(TESTFLAGS) ./...
+	PATH="$(dir $(NFPM)):$$PATH" $(WITH_TOOLS) $(GO) test -count=1 -timeout 30m $(TESTFLAGS) ./...
 
 $(GOLANGCI):
 	GOBIN="$(@D)" $(GO) install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_VERSION)
@@ -94,12 +95,12 @@ bench: build tools
 # The end-to-end tests run a gorsync that has the race detector; the others have it themselves.
 test-race: tools
 	$(WITH_TOOLS) $(GO) test -timeout 1h -race $$($(GO) list ./... | grep -vx gorsync/tests)
-	$(WITH_TOOLS) $(GO) test -timeout 2h ./tests -race-build $(TESTFLAGS)
+	$(WITH_TOOLS) $(GO) test -count=1 -timeout 2h ./tests -race-build $(TESTFLAGS)
 
 # Runs the end-to-end tests as on each of KERNELS: with an older Landlock, or without a layer.
 test-layers: tools
 	@for kernel in $(KERNELS); do echo "layers: $$kernel"; \
-		$(WITH_TOOLS) $(GO) test -timeout 1h ./tests -kernel=$$kernel $(TESTFLAGS) || exit; done
+		$(WITH_TOOLS) $(GO) test -count=1 -timeout 1h ./tests -kernel=$$kernel $(TESTFLAGS) || exit; done
 
 # Boots Debian's kernel under qemu. ARCHES may be amd64, arm64 or both.
 test-kernels:

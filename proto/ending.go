@@ -112,7 +112,8 @@ func (s *session) farewell(code exit.Code, lines []string) (told bool) {
 	broken := slices.Contains([]exit.Code{exit.SocketIO, exit.StreamIO, exit.SignalUser, exit.Timeout}, code)
 	// A server that sends, and has its own standard error, just hangs up in rsync. Scripts know the 12 that follows.
 	mute := s.o.Server && s.Sending && !s.terms.FramedErrors && s.Command == nil
-	if s.terms.exitMessage && !broken && !mute && !s.leaving.Load() {
+	announce := s.terms.exitMessage && !broken && !mute && !s.leaving.Load()
+	if announce {
 		if s.o.Server && !s.terms.FramedErrors {
 			within(grace, func() { s.mon.lastWords(code, lines) })
 		}
@@ -123,6 +124,8 @@ func (s *session) farewell(code exit.Code, lines []string) (told bool) {
 		ok := s.w.Farewell()
 		if sent <- ok; ok && (s.Peer != nil || s.Command != nil) {
 			s.hangUp(readingTime)
+		} else if ok && announce && s.o.Server {
+			s.in.Discard() // a client that is still writing would report a broken pipe, and not the code
 		}
 	})
 	return len(sent) > 0 && <-sent && s.terms.FramedErrors

@@ -252,7 +252,7 @@ func TestDaemonLogCannotBeForged(t *testing.T) {
 }
 
 func TestDaemonSyslog(t *testing.T) {
-	w := servedTree(t, "log file = | syslog facility = LOCAL3", withLogin+"ann | syslog facility = ftp | syslog tag = sync.%RSYNC_USER_NAME%")
+	w := servedTree(t, "log file = | syslog facility = LOCAL3", withLogin+"ann | use chroot = no | syslog facility = ftp | syslog tag = sync.%RSYNC_USER_NAME%")
 	socket, err := net.ListenPacket("unixgram", w.Path("syslog"))
 	if err != nil {
 		t.Fatal(err)

@@ -181,6 +181,7 @@ type moduleCase struct {
 	says        string
 	files       fixture
 	root, user  bool // it needs root; it runs as an ordinary user
+	chroots     bool // it needs the right to chroot
 	keepsNobody bool // the module is not given root's uid
 }
 
@@ -252,6 +253,10 @@ func compareModules(t *testing.T, cases []moduleCase) {
 		t.Run(c.name, func(t *testing.T) {
 			if t.Parallel(); c.root {
 				harness.NeedRoot(t)
+			}
+			if c.chroots {
+				harness.NeedRoot(t)
+				harness.NeedLayers(t, "chroot")
 			}
 			if diff := harness.Diff(c.outcome(t, harness.Stock(t)), c.outcome(t, harness.Tested())); diff != "" {
 				t.Errorf("%s | %s\n%s\n%s", c.global, c.module, c.clients, diff)

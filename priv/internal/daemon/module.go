@@ -112,7 +112,7 @@ func (c *connection) openTree() error {
 	s.Policy.Rules, s.Policy.IgnoreNonreadable = t.hidden, m.IgnoreNonreadable
 	s.Policy.WriteOnly, s.Policy.NoDelta = m.WriteOnly, m.WriteOnly
 	s.Policy.SanitizeLinks = t.bounded && !t.munge
-	s.Policy.NoNames = m.NumericIDs.Or(t.chroot) && (c.hooks == nil || m.NameConverter == "")
+	s.Policy.NoNames = m.NumericIDs.Or(t.chroot) && (!t.chroot || c.hooks == nil || m.NameConverter == "")
 	return nil
 }
 

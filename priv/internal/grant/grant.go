@@ -122,8 +122,8 @@ func (g *Grant) add(dir *resolve.Dir, rights sandbox.Rights, purpose string) (*r
 
 // shown returns what messages put in front of a name in the directory abs.
 func (j *Job) shown(abs string) string {
-	if abs = strings.TrimSuffix(abs, "/") + "/"; j.Daemon && !j.chrooted() {
-		return abs[1:]
+	if abs = strings.TrimSuffix(abs, "/") + "/"; abs == "/" && j.Daemon && !j.chrooted() {
+		return "" // below the module's top, rsync has the slash even without a chroot
 	}
 	return abs
 }
