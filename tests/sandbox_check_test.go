@@ -106,7 +106,9 @@ func TestSandboxCheckFailsWithALayerOff(t *testing.T) {
 		"seccomp":  {[]string{"make a socket: TCP", "fork", "chmod outside", "set times outside"}, []string{"read a file outside", "write a file outside"}},
 	} {
 		t.Run(layer, func(t *testing.T) {
-			t.Parallel()
+			if t.Parallel(); layer == "seccomp" && harness.Racing() {
+				t.Skip("each escape takes a new child, and the race detector sleeps a second as each ends")
+			}
 			r, table := sandboxCheck(t, harness.NewUserTree(t), harness.Tested().Path, "--sandbox-without="+layer)
 			checkFailed(t, r, "attempts escaped", 4)
 			for want, names := range map[string][]string{"ESCAPED": c.escape, "stopped": c.stay} {
