@@ -134,6 +134,7 @@ func (t *sender) sendFile(k *task, content *stream.Content) error {
 	start := t.w.Offset()
 	t.flushedAt = 0
 	if t.writeHead(k.head); k.head.Count == 0 {
+		t.flushedAt = content.Size // literal data fills the buffer by itself
 		t.tokens.ExpectWhole(content.Size)
 	}
 	result, err := t.matcher.Send(job, t.tokens)
