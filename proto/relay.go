@@ -5,6 +5,7 @@ import (
 
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
+	"gorsync/internal/report"
 )
 
 // This file holds the handshake of either half of a remote-to-remote transfer.
@@ -58,6 +59,7 @@ func (s *session) relay(ready *control.Ready) error {
 		if s.o.Verbose > 1 {
 			s.o.Debug.Deltasum = 0 // the source, which does the matching, prints the totals
 		}
+		report.Opening(s.o, s.listing(), s)
 		return s.send(joined)
 	}
 	if err := s.mon.Send(ready); err != nil {

@@ -65,7 +65,6 @@ func (s *session) send(joined *control.Joined) error {
 	}
 	s.watch.excused.Store(new(func() bool { return !t.listed.Load() || t.queue.busy() }))
 	s.watch.chatty.Store(true)
-	report.Opening(s.o, s.listing(), s)
 
 	s.spawn(t.readSource)
 	s.spawn(t.serveQueue)

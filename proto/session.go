@@ -124,6 +124,9 @@ func (s *session) converse() error {
 	if s.Relayed {
 		return s.relay(ready)
 	}
+	if s.Sending {
+		report.Opening(s.o, s.listing(), s) // before the source starts, and can complain
+	}
 	if err := s.mon.Send(ready); err != nil {
 		return err
 	}

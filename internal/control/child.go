@@ -36,6 +36,7 @@ type Child struct {
 	linesMu sync.Mutex
 	lines   []byte
 	timer   *time.Timer
+	spoken  atomic.Bool // since the last AwaitLines
 }
 
 type answer struct {
@@ -208,6 +209,7 @@ func (c *Child) Line(kind report.Kind, text string) {
 	c.Note(kind)
 	c.linesMu.Lock()
 	defer c.linesMu.Unlock()
+	c.spoken.Store(true)
 	first := len(c.lines) == 0
 	c.lines = ipc.AppendBytes(ipc.AppendUint(c.lines, kind), text[:min(len(text), stream.MaxText)])
 	switch {
@@ -220,8 +222,16 @@ func (c *Child) Line(kind report.Kind, text string) {
 	}
 }
 
-// Flush sends the lines so far. They go soon enough without it, unless their
-// order against another child's matters.
+// AwaitLines returns once the monitor has written the lines so far. It reads each child's socket
+// apart, so nothing less puts them before another child's. Only a child with a grant may call it.
+func (c *Child) AwaitLines() {
+	if c.spoken.Swap(false) {
+		c.Flush()
+		_, _, _ = Call[Outcomes](c, new(Ops)) // listen notices a monitor that has gone
+	}
+}
+
+// Flush sends the lines so far. They go soon enough without it.
 func (c *Child) Flush() {
 	c.linesMu.Lock()
 	defer c.linesMu.Unlock()

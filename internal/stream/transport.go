@@ -131,6 +131,8 @@ type outlet struct {
 	fds   []int
 	sent  gauge
 
+	before func() // runs before each batch goes
+
 	literalStart, literalEnd int // of the batch's latest Literal's data
 }
 
@@ -164,6 +166,9 @@ func (o *outlet) room(n int) error {
 func (o *outlet) flush() error {
 	if len(o.buf) == 0 {
 		return nil
+	}
+	if o.before != nil {
+		o.before()
 	}
 	var head [headerSize]byte
 	binary.LittleEndian.PutUint32(head[:], uint32(len(o.buf)))

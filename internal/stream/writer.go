@@ -62,6 +62,9 @@ func newWriter(sock *ipc.Socket, slots []byte) *Writer {
 	return w
 }
 
+// BeforeEachBatch has f run before the reader can see a batch. It must not use w. Call it before the first message.
+func (w *Writer) BeforeEachBatch(f func()) { w.out.before = f }
+
 // Flush sends what is buffered.
 func (w *Writer) Flush() error { return w.FlushAbove(0) }
 

@@ -50,6 +50,7 @@ type origin struct {
 func New(e *env.Env) *Source {
 	s := &Source{Env: e}
 	s.room.L = &s.mu
+	s.Out.BeforeEachBatch(s.Child.AwaitLines) // an error is printed before the items that were listed or opened after it
 	return s
 }
 
