@@ -270,6 +270,18 @@ func TestExitCodesCross(t *testing.T) {
 	g.ends(exit.FileIO, "")
 }
 
+// A stock client that meets a broken pipe exits 10, whatever code the server has sent.
+func TestFailedServerOutwaitsAWritingClient(t *testing.T) {
+	g := newRig(t, "--server -r --checksum-seed=1 . d", nil)
+	g.says("20000000 12000007 1804 2e2e2f61 000000 00000000 a4810000 00") // a list that holds ../a
+	g.hears(g.peer, "20000000 06 01000000 0400005d 04000000")
+	if _, err := g.peer.Write(make([]byte, 32<<20)); err != nil {
+		t.Fatalf("the server stopped reading: %v", err)
+	}
+	g.flush(g.peer.Close())
+	g.ends(exit.Unsupported, "unsafe pathname")
+}
+
 func TestForcedCommands(t *testing.T) {
 	for _, c := range []struct {
 		command, input string
