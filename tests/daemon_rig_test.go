@@ -64,7 +64,7 @@ func writeDaemonConfig(w *tree, text string) {
 func daemonCmd(w *tree, program harness.Program, args ...string) harness.Cmd {
 	return harness.Cmd{
 		Args:    append([]string{program.Path, "--daemon", "--config=" + w.Path("rsyncd.conf")}, args...),
-		Env:     append([]string{"GORSYNC_SYSLOG_SOCKET=" + w.Path("syslog"), "TREE=" + w.Root}, harness.KernelEnv...),
+		Env:     []string{"GORSYNC_SYSLOG_SOCKET=" + w.Path("syslog"), "TREE=" + w.Root},
 		Timeout: 3 * time.Minute,
 	}
 }
@@ -72,15 +72,22 @@ func daemonCmd(w *tree, program harness.Program, args ...string) harness.Cmd {
 // startDaemon starts a listener. If the tree has a script named mounts, that prepares a mount namespace for it.
 func startDaemon(t *testing.T, w *tree, program harness.Program, args ...string) *daemon {
 	t.Helper()
-	port := freePort(t)
-	cmd := daemonCmd(w, program, append(args, "--no-detach", "--address=127.0.0.1", "--port="+port)...)
+	var private []string
 	if _, err := os.Stat(w.Path("mounts")); err == nil {
-		private := []string{testtool.Need(t, "unshare"), "--mount", "sh", "-c", `. ./mounts && exec "$@"`, "sh"}
+		private = []string{testtool.Need(t, "unshare"), "--mount", "sh", "-c", `. ./mounts && exec "$@"`, "sh"}
 		if r := w.Run(harness.Cmd{Args: append(private, "true")}); r.Exit != 0 {
 			t.Skipf("needs the right to mount: %s", r.Stderr)
 		}
-		cmd.Args = append(private, cmd.Args...)
 	}
+	return startDaemonUnder(t, w, private, program, args...)
+}
+
+// startDaemonUnder starts a listener through wrapper, a command that ends by executing its further arguments.
+func startDaemonUnder(t *testing.T, w *tree, wrapper []string, program harness.Program, args ...string) *daemon {
+	t.Helper()
+	port := freePort(t)
+	cmd := daemonCmd(w, program, append(args, "--no-detach", "--address=127.0.0.1", "--port="+port)...)
+	cmd.Args = slices.Concat(wrapper, cmd.Args)
 	return runDaemon(t, w, program, port, cmd)
 }
 

@@ -25,10 +25,7 @@ func TestDaemonEndsSlowHandshakes(t *testing.T) {
 
 // With few descriptors the limits are low, so that a few strangers reach them all.
 func TestDaemonOutlastsIdleStrangers(t *testing.T) {
-	w, port := servedTree(t, "", ""), freePort(t)
-	cmd := daemonCmd(w, harness.Tested(), "--no-detach", "--address=127.0.0.1", "--port="+port)
-	cmd.Args = harness.Limited("n", 48, cmd.Args)
-	d := runDaemon(t, w, harness.Tested(), port, cmd)
+	d := startDaemonUnder(t, servedTree(t, "", ""), harness.Limited("n", 48, nil), harness.Tested())
 	for i := range 80 {
 		d.call("127.0.0.1", clientGreeting[:i%2])
 	}
@@ -76,11 +73,9 @@ func TestDaemonKeepsNoPlaceForAStranger(t *testing.T) {
 // The kernel limits the descriptors that a user has sent and nobody has yet received.
 func TestDaemonOutlastsDescriptorsInFlight(t *testing.T) {
 	harness.NeedRoot(t)
-	w, port := servedTree(t, "", ""), freePort(t)
 	// Without these two capabilities root has that limit too, so the daemon shares the count with this process.
-	cmd := daemonCmd(w, harness.Tested(), "--no-detach", "--address=127.0.0.1", "--port="+port)
-	cmd.Args = append([]string{testtool.Need(t, "setpriv"), "--bounding-set=-sys_resource,-sys_admin"}, harness.Limited("n", 64, cmd.Args)...)
-	d := runDaemon(t, w, harness.Tested(), port, cmd)
+	wrapper := append([]string{testtool.Need(t, "setpriv"), "--bounding-set=-sys_resource,-sys_admin"}, harness.Limited("n", 64, nil)...)
+	d := startDaemonUnder(t, servedTree(t, "", ""), wrapper, harness.Tested())
 	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		t.Fatal(err)
@@ -104,11 +99,11 @@ func TestDaemonFollowsNoSymlinkOfAnotherUser(t *testing.T) {
 	d.mustPull()
 	d.stop()
 
-	before := w.Read("mod/f")
 	w.Link("linked", "mod/f")
 	for _, name := range []string{"theirs/sub/g", "linked"} {
+		before := w.Read(name)
 		serveAs(w, "pid file = $W/"+name, "")
-		if r := w.Run(daemonCmd(w, harness.Tested(), "--no-detach", "--address=127.0.0.1", "--port="+freePort(t))); r.Exit != 11 || w.Read("mod/f") != before {
+		if r := w.Run(daemonCmd(w, harness.Tested(), "--no-detach", "--address=127.0.0.1", "--port="+freePort(t))); r.Exit != 11 || w.Read(name) != before {
 			t.Errorf("the pid file %s:\n%v", name, r)
 		}
 	}
@@ -119,10 +114,8 @@ func TestDaemonHooksInheritNoDescriptor(t *testing.T) {
 	if unix.Chroot("/") != nil { // which changes nothing
 		t.Skip("needs the right to chroot")
 	}
-	w, port := servedTree(t, "daemon chroot = /", "early exec = test ! -e /proc/self/fd/9"), freePort(t)
-	cmd := daemonCmd(w, harness.Tested(), "--no-detach", "--address=127.0.0.1", "--port="+port)
-	cmd.Args = append([]string{"sh", "-c", `exec "$@" 9<secrets`, "sh"}, cmd.Args...)
-	runDaemon(t, w, harness.Tested(), port, cmd).mustPull()
+	w := servedTree(t, "daemon chroot = /", "early exec = test ! -e /proc/self/fd/9")
+	startDaemonUnder(t, w, []string{"sh", "-c", `exec "$@" 9<secrets`, "sh"}, harness.Tested()).mustPull()
 }
 
 func TestDaemonDeniesWhenANetgroupCannotBeRead(t *testing.T) {
