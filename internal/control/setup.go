@@ -228,6 +228,9 @@ type Policy struct {
 	NoNames           bool // ids are not mapped by name, though the peer may send names
 }
 
+// Blind reports whether a destination may read none of the files that it finds.
+func (p *Policy) Blind() bool { return p.WriteOnly && p.NoDelta }
+
 // Arguments puts a peer's request to the monitor, which answers with Accepted.
 type Arguments struct {
 	Settings []options.Setting

@@ -27,8 +27,11 @@ func (d *Dir) Symlink(target, name string) error {
 
 // Mknod makes a FIFO, a socket or, through the monitor, a device.
 func (d *Dir) Mknod(name string, mode uint32, rdev uint64) error {
-	if d.proxied || entry.KindOf(mode) == entry.Device {
+	device := entry.KindOf(mode) == entry.Device
+	if device {
 		d.fs.madeDevice.Store(true)
+	}
+	if d.proxied || device {
 		return d.ask(control.Op{Kind: control.OpMknod, Mode: mode, Rdev: rdev}, name).Err()
 	}
 	return retry(func() error { return unix.Mknodat(d.fd, name, mode, 0) })

@@ -78,7 +78,7 @@ func (j *Job) identity() (uid, gid uint32, groups []uint32) {
 func (d *destGrant) chooseRights() {
 	o, policy := d.Options, &d.Policy
 	d.rights = readRights
-	if policy.WriteOnly && policy.NoDelta {
+	if policy.Blind() {
 		d.rights &^= sandbox.ReadFile
 		if policy.NoDelete {
 			// With nothing old to open, the child has no descriptor to change old metadata by.
