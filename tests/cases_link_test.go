@@ -37,6 +37,9 @@ func linkCases() []*diffCase {
 		run("copy-dirlinks", dangling, "-aki").then(nil, "-ai --copy-dirlinks"),
 		run("keep-dirlinks", keptLink, "-aKi").then(func(w *tree) { w.Files("src", "sub/new"); w.At("src/sub").Age(0) }, "-a --keep-dirlinks").except(`^"dst/real" dir`),
 		run("keep-dirlinks-without-dir-times", keptLink, "-aKOi").then(files("src/sub/new"), "-aKOi"),
+		run("implied-dir-is-file-dry-run", fresh.with(files("dst/sub")), "-ainR --no-implied-dirs S:src/./sub/deep D:dst/").
+			then(nil, "-ainR --no-implied-dirs S:src/./sub/deep/d.o D:dst/").
+			then(nil, "-ainR --no-implied-dirs S:src/./sub/c.txt D:dst/").exit(23),
 		run("implied-dir-is-file", fresh.with(files("dst/sub")), "-aiR --no-implied-dirs S:src/./sub/c.txt S:src/./a.txt D:dst/").exit(23),
 		run("kept-file-blocks-directory", fresh.with(files("dst/sub")).with(func(w *tree) { w.At("src/sub").Age(0) }), "-ai --ignore-existing").exit(23),
 		run("keep-dirlinks-delete", keptLink, "-aKi --delete --exclude=/real").except(`^"dst/real" dir`),

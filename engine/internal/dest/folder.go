@@ -106,8 +106,10 @@ func (g *generator) enter(f *folder) bool {
 	if f.hollow && !g.o.ListOnly {
 		g.warnOfHollow(f)
 	}
-	if p != nil && p.blocked != nil && !f.hollow {
-		g.mkdirFailed(f, p.blocked, unix.ENOTDIR)
+	if p != nil && p.blocked != nil && !f.hollow && !g.dry {
+		if g.mkdirFailed(f, p.blocked, unix.ENOTDIR); g.leavesAlone(f) {
+			g.block(f, p.blocked.Sub(f.entry.Name, false))
+		}
 	}
 	if p != nil && (p.skipped || p.pruned[f.entry.Name]) {
 		return false
@@ -180,10 +182,9 @@ func (g *generator) enterBelow(f, p *folder) bool {
 		t := &target{folder: p, e: f.entry, name: name}
 		if implied || g.keepsExisting(t, have) {
 			if implied || g.o.IgnoreExisting && !g.dry {
-				f.blocked = p.dir.Sub(name, false)
-				g.reportBlocked(f)
+				g.block(f, p.dir.Sub(name, false))
 			}
-			return false
+			return implied && g.dry // as in rsync, a dry run takes the directories below for new
 		}
 		if !g.makeWay(t, have) {
 			return false
@@ -203,8 +204,9 @@ func (g *generator) enterBelow(f, p *folder) bool {
 	return g.update(f)
 }
 
-// reportBlocked says that f's files have nowhere to go.
-func (g *generator) reportBlocked(f *folder) {
+// block says that f's files have nowhere to go, since place is no directory.
+func (g *generator) block(f *folder, place *tree.Dir) {
+	f.blocked = place
 	for i := range f.entries {
 		if e := &f.entries[i]; !e.IsDir() {
 			g.complain(unix.ENOTDIR, "recv_generator: failed to stat %s", f.blocked.Quoted(e.Name))
@@ -241,7 +243,9 @@ func (g *generator) mkdirFailed(f *folder, in *tree.Dir, err error) {
 		g.stage(f.self(), entry.IsNew|entry.IsLocal, "")
 	}
 	g.complain(err, "recv_generator: mkdir %s failed", in.Quoted(g.diskName(f.parent, f.entry)))
-	g.sink.Line(report.Error, skippingContents)
+	if !g.leavesAlone(f) || f.parent.blocked == nil {
+		g.sink.Line(report.Error, skippingContents)
+	}
 }
 
 // update opens f's directory, reports how it differs, and gives it all but its last mode and time.

@@ -67,7 +67,7 @@ func (g *generator) visit(t *target) {
 
 // admit reads what is at t's place, and applies the rules that skip an entry whatever it needs.
 func (g *generator) admit(t *target) (*meta.File, bool) {
-	if g.overQuota != nil || g.refuses(t.folder, t.name, false) {
+	if g.overQuota != nil || t.folder.blocked != nil || g.refuses(t.folder, t.name, false) {
 		return nil, false
 	}
 	have, ok := g.lookFor(t)
