@@ -41,6 +41,9 @@ func (d *destGrant) grantOptions() error {
 	}
 	var err error
 	if o.BackupDir != "" {
+		if err := d.checkBackupDir(); err != nil {
+			return err
+		}
 		if d.setup.Backup, err = d.grantLater(o.BackupDir, "backups", &d.setup.BackupFailure); err != nil {
 			return err
 		}
@@ -49,6 +52,37 @@ func (d *destGrant) grantOptions() error {
 		d.setup.Partial, err = d.grantLater(p, "partial files", &d.setup.PartialFailure)
 	}
 	return err
+}
+
+// checkBackupDir ends the run before its first change if the backup directory could never be made.
+func (d *destGrant) checkBackupDir() error {
+	p := d.Options.BackupDir
+	if trimmed := strings.TrimRight(p, "/"); trimmed != "" {
+		p = trimmed
+	}
+	dir, err := d.open(p, resolve.WriteOption)
+	dir.Close()
+	errno, _ := errors.AsType[unix.Errno](err)
+	_, denied := errors.AsType[*control.DeniedError](err)
+	switch {
+	case errno == unix.ENOTDIR && d.isDir(path.Dir(p)):
+		return exit.Baref(exit.Usage, "The backup-dir is not a directory: %s", p)
+	case errno != 0 && errno != unix.ENOENT && !denied:
+		reason, _, _ := strings.Cut(exit.Reason(errno), " (")
+		return exit.Baref(exit.FileIO, "Failed to stat %s: %s", p, reason)
+	case d.Options.Info.Backup == 0:
+	case err != nil:
+		d.note(report.Info, "(new) backup_dir is %s", p)
+	default:
+		d.note(report.Info, "backup_dir is %s", p)
+	}
+	return nil
+}
+
+func (d *destGrant) isDir(p string) bool {
+	dir, err := d.open(p, resolve.WriteOption)
+	dir.Close()
+	return err == nil
 }
 
 func (d *destGrant) absolutePartialDir() string {
@@ -152,14 +186,6 @@ func (d *destGrant) place(dir *resolve.Dir, purpose string) (*control.Place, err
 // again if it stays empty. A failure matters only if the directory is used.
 func (d *destGrant) grantLater(p, purpose string, failed *control.Outcome) (*control.Place, error) {
 	from, rest := d.from(p)
-	if purpose == "backups" && d.Options.Info.Backup > 0 {
-		dir, err := d.Space.Dir(from, rest, resolve.WriteOption)
-		if dir.Close(); err != nil {
-			d.note(report.Info, "(new) backup_dir is %s", strings.TrimRight(p, "/"))
-		} else {
-			d.note(report.Info, "backup_dir is %s", strings.TrimRight(p, "/"))
-		}
-	}
 	if way, inside := d.inside(p); inside {
 		return &control.Place{Path: way}, nil
 	}
