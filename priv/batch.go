@@ -15,10 +15,15 @@ import (
 )
 
 // createBatch opens the file of --write-batch, or returns nil if none is written.
+// It opens the script too, so that a run does not fail for it after its work.
 func (c *client) createBatch() (*os.File, error) {
 	name := c.Options.WriteBatch
 	if name == "" || c.Options.DryRun {
 		return nil, nil
+	}
+	var err error
+	if c.batchScript, err = c.Open(name+".sh", unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, 0o700); err != nil {
+		return nil, exit.Errorf(exit.FileSelect, "Batch file %s open error: %s", c.Quoted(name+".sh"), exit.Reason(err))
 	}
 	f, err := c.Open(name, unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, 0o600)
 	if err != nil {
@@ -41,19 +46,14 @@ func withBatch(conn session.Conn, batch *os.File) session.Conn {
 // writeBatchScript writes the command that replays the batch, once the protocol is known.
 func (c *client) writeBatchScript(end *session.Ending) error {
 	o := c.Options
-	if o.WriteBatch == "" || o.DryRun || end.Agreed == nil {
+	if c.batchScript == nil || end.Agreed == nil {
 		return nil
 	}
 	dest := options.ParseEndpoint(o.Args[len(o.Args)-1]).Path
 	script := options.BatchScript(child.StartedAs, c.words, dest, filter.ToScript(c.Rules, end.Agreed.Items), end.Agreed.Protocol, o.From0)
-	name := o.WriteBatch + ".sh"
-	f, err := c.Open(name, unix.O_WRONLY|unix.O_CREAT|unix.O_TRUNC, 0o700)
-	if err == nil {
-		_, err = f.WriteString(script)
-		err = errors.Join(err, f.Close())
-	}
-	if err != nil {
-		return exit.Errorf(exit.FileIO, "Batch file %s write error: %s", name, exit.Reason(err))
+	_, err := c.batchScript.WriteString(script)
+	if err = errors.Join(err, c.batchScript.Close()); err != nil {
+		return exit.Errorf(exit.FileIO, "Batch file %s.sh write error: %s", o.WriteBatch, exit.Reason(err))
 	}
 	return nil
 }

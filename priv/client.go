@@ -21,6 +21,8 @@ type client struct {
 	*session.Session
 	plan  options.Plan
 	words []string // the command line
+
+	batchScript *os.File // of --write-batch, until it is written
 }
 
 func runClient(o *options.Options, words []string) (code exit.Code) {

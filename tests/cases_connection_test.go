@@ -112,6 +112,7 @@ func batchCases() []*diffCase {
 		run("write-batch-script-old", stale, "-a --protocol=28 --write-batch=b.batch --include=a.o --exclude=*.o"),
 		run("read-batch-directory", files("b.batch/"), "-a"+read).exit(11).local(),
 		run("read-batch-missing", none, "-a"+read).exit(11).local(),
+		run("write-batch-in-missing-directory", stale, "-a --write-batch=none/b.batch").exit(3),
 		run("read-and-write-batch", none, "-a --write-batch=c.batch"+read).exit(1).local(),
 	}
 	for name, options := range map[string]string{
