@@ -27,11 +27,11 @@ func (d *destGrant) grantOptions() error {
 	}
 	if o.TempDir != "" {
 		dir, err := d.open(o.TempDir, resolve.WriteOption)
-		switch {
+		switch unusable := d.unusable(err, "temp-dir", o.TempDir, "temp-dir "); {
+		case unusable != nil:
+			return unusable
 		case errors.Is(err, unix.ENOENT):
 			return exit.Baref(exit.Usage, "The temp-dir does not exist: %s", o.TempDir)
-		case errors.Is(err, unix.ENOTDIR):
-			return exit.Baref(exit.Usage, "The temp-dir is not a directory: %s", o.TempDir)
 		case err != nil:
 			return failure(exit.FileIO, err, "cannot use the temp-dir %s", o.TempDir)
 		}
@@ -62,14 +62,9 @@ func (d *destGrant) checkBackupDir() error {
 	}
 	dir, err := d.open(p, resolve.WriteOption)
 	dir.Close()
-	errno, _ := errors.AsType[unix.Errno](err)
-	_, denied := errors.AsType[*control.DeniedError](err)
-	switch {
-	case errno == unix.ENOTDIR && d.isDir(path.Dir(p)):
-		return exit.Baref(exit.Usage, "The backup-dir is not a directory: %s", p)
-	case errno != 0 && errno != unix.ENOENT && !denied:
-		reason, _, _ := strings.Cut(exit.Reason(errno), " (")
-		return exit.Baref(exit.FileIO, "Failed to stat %s: %s", p, reason)
+	switch unusable := d.unusable(err, "backup-dir", p, ""); {
+	case unusable != nil:
+		return unusable
 	case d.Options.Info.Backup == 0:
 	case err != nil:
 		d.note(report.Info, "(new) backup_dir is %s", p)
@@ -79,10 +74,20 @@ func (d *destGrant) checkBackupDir() error {
 	return nil
 }
 
-func (d *destGrant) isDir(p string) bool {
-	dir, err := d.open(p, resolve.WriteOption)
-	dir.Close()
-	return err == nil
+// unusable words err, the failure to open an option's directory p, unless p is only missing or a rule refuses it.
+func (d *destGrant) unusable(err error, option, p, label string) error {
+	if _, denied := errors.AsType[*control.DeniedError](err); err == nil || denied || errors.Is(err, unix.ENOENT) {
+		return nil
+	}
+	if errors.Is(err, unix.ENOTDIR) {
+		above, _ := path.Split(p)
+		dir, aboveErr := d.open(above, resolve.WriteOption)
+		if dir.Close(); aboveErr == nil {
+			return exit.Baref(exit.Usage, "The %s is not a directory: %s", option, p)
+		}
+	}
+	reason, _, _ := strings.Cut(exit.Reason(err), " (")
+	return exit.Baref(exit.FileIO, "Failed to stat %s%s: %s", label, p, reason)
 }
 
 func (d *destGrant) absolutePartialDir() string {
