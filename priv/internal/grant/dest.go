@@ -164,10 +164,12 @@ func (d *destGrant) find(p string) error {
 	}
 
 	if parentErr != nil && d.absent == "" {
-		return failure(exit.FileSelect, parentErr, "[Receiver] change_dir#3 %s failed", d.Quoted(path.Dir(trimmed)))
+		above, _ := entry.Split(trimmed)
+		return failure(exit.FileSelect, parentErr, "[Receiver] change_dir#3 %s failed", d.Quoted(above))
 	}
-	if d.dir = parent; top.Count == 1 {
-		_, d.setup.Rename = entry.Split(trimmed)
+	d.dir = parent
+	if _, name := entry.Split(trimmed); top.Count == 1 && entry.ValidName(name) {
+		d.setup.Rename = name
 	}
 	return nil
 }
@@ -181,7 +183,7 @@ func leadsToDir(parent *resolve.Dir, name string) bool {
 func (d *destGrant) makePath(p string, isDir, announce bool) (*resolve.Dir, error) {
 	wanted := strings.TrimRight(p, "/")
 	if !isDir {
-		wanted = path.Dir(wanted)
+		wanted, _ = entry.Split(wanted)
 	}
 	dir, made, err := d.Space.MkdirAll(nil, wanted, resolve.Destination, d.dry || d.Preview)
 	if err != nil {
@@ -195,13 +197,14 @@ func (d *destGrant) makePath(p string, isDir, announce bool) (*resolve.Dir, erro
 	}
 	if dir == nil {
 		d.absent = wanted
+		return nil, unix.ENOENT
 	} else if isDir && made == 0 {
 		return dir, nil
 	} else if isDir {
 		return dir, d.noteMade(dir, "")
 	}
 	dir.Close()
-	return nil, unix.ENOENT
+	return d.Space.Dir(nil, p, resolve.Destination) // which is there now if it ends in "." or ".."
 }
 
 func (d *destGrant) makeDest(p string, parent *resolve.Dir, name string, err error) error {

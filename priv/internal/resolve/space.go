@@ -113,8 +113,8 @@ func (s *Space) MkdirAll(from *Dir, p string, use Use, dry bool) (*Dir, int, err
 		return dir, made + 1, err
 	case !errors.Is(err, unix.EEXIST):
 		return nil, made, err
-	case name != "." && name != "..":
-		made = 0 // someone else has put it there, and it may lead to an old directory
+	case name != ".":
+		made = 0 // it is "..", or someone else has put it there, so it may lead to an old directory
 	}
 	dir, err = s.Dir(from, p, use)
 	return dir, made, err
