@@ -65,6 +65,7 @@ func writeCases() []*diffCase {
 		run("temp-dir", stale.with(files("tmp/")), "-ai --temp-dir=$W/tmp").both(),
 		run("temp-dir-inside", stale.with(files("dst/tmp/")), "-ai -T tmp"),
 		run("temp-dir-single-file", stale.with(files("tmp/")), "-ai -T $W/tmp S:src/a.txt D:dst/b.c"),
+		run("temp-dir-missing-makes-nothing", stale, "-a -T none S:src D:dst/").exit(1, 12).says("temp-dir does not exist"),
 		run("temp-dir-is-file", stale, "-a -T $W/dst/a.txt").exit(1, 12).says("The temp-dir is not a directory"),
 		run("temp-dir-below-file", stale, "-a -T $W/dst/a.txt/tmp").exit(11, 12).says("Failed to stat temp-dir"),
 		run("temp-dir-missing", stale, "-a -T $W/nothing").exit(1, 12).says("temp-dir does not exist"),

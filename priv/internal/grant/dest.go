@@ -47,6 +47,12 @@ func (j *Job) Dest(p string, top *control.Top) (*Grant, *control.DestSetup, erro
 			return nil, nil, err
 		}
 	}
+	found := d.dir != nil || d.absent != ""
+	if found {
+		if err := d.checkOptions(); err != nil {
+			return nil, nil, err
+		}
+	}
 	if d.setup.Absent = d.dir == nil; d.setup.Absent {
 		// Root 0 is still needed as a name in messages and filter rules.
 		cwd, err := j.Space.Cwd.Clone()
@@ -58,7 +64,7 @@ func (j *Job) Dest(p string, top *control.Top) (*Grant, *control.DestSetup, erro
 	} else if err := d.grantDest(); err != nil {
 		return nil, nil, err
 	}
-	if d.dir != nil || d.absent != "" {
+	if found {
 		err = d.grantOptions()
 	}
 	return g, d.setup, err

@@ -27,12 +27,7 @@ func (d *destGrant) grantOptions() error {
 	}
 	if o.TempDir != "" {
 		dir, err := d.open(o.TempDir, resolve.WriteOption)
-		switch unusable := d.unusable(err, "temp-dir", o.TempDir, "temp-dir "); {
-		case unusable != nil:
-			return unusable
-		case errors.Is(err, unix.ENOENT):
-			return exit.Baref(exit.Usage, "The temp-dir does not exist: %s", o.TempDir)
-		case err != nil:
+		if err != nil {
 			return failure(exit.FileIO, err, "cannot use the temp-dir %s", o.TempDir)
 		}
 		if d.setup.Temp, err = d.place(dir, "temporary files"); err != nil {
@@ -41,9 +36,7 @@ func (d *destGrant) grantOptions() error {
 	}
 	var err error
 	if o.BackupDir != "" {
-		if err := d.checkBackupDir(); err != nil {
-			return err
-		}
+		d.announceBackupDir()
 		if d.setup.Backup, err = d.grantLater(o.BackupDir, "backups", &d.setup.BackupFailure); err != nil {
 			return err
 		}
@@ -54,40 +47,48 @@ func (d *destGrant) grantOptions() error {
 	return err
 }
 
-// checkBackupDir ends the run before its first change if the backup directory could never be made.
-func (d *destGrant) checkBackupDir() error {
-	p := d.Options.BackupDir
-	if trimmed := strings.TrimRight(p, "/"); trimmed != "" {
-		p = trimmed
+// checkOptions ends the run, before anything is made in the destination, if the temp or backup directory cannot serve.
+func (d *destGrant) checkOptions() error {
+	if p := d.Options.TempDir; p != "" {
+		if err := d.probe(p); errors.Is(err, unix.ENOENT) {
+			return exit.Baref(exit.Usage, "The temp-dir does not exist: %s", p)
+		} else if err := d.unusable(err, "temp-dir", p, "temp-dir "); err != nil {
+			return err
+		}
 	}
-	dir, err := d.open(p, resolve.WriteOption)
-	dir.Close()
-	switch unusable := d.unusable(err, "backup-dir", p, ""); {
-	case unusable != nil:
-		return unusable
-	case d.Options.Info.Backup == 0:
-	case err != nil:
-		d.note(report.Info, "(new) backup_dir is %s", p)
-	default:
-		d.note(report.Info, "backup_dir is %s", p)
+	if p := strings.TrimRight(d.Options.BackupDir, "/"); p != "" {
+		return d.unusable(d.probe(p), "backup-dir", p, "")
 	}
 	return nil
 }
 
-// unusable words err, the failure to open an option's directory p, unless p is only missing or a rule refuses it.
+// probe returns why an option's directory p cannot be opened, if so.
+func (d *destGrant) probe(p string) error {
+	dir, err := d.open(p, resolve.WriteOption)
+	dir.Close()
+	return err
+}
+
+// unusable words err, the result of probing p, unless p is only missing or a rule refuses it.
 func (d *destGrant) unusable(err error, option, p, label string) error {
 	if _, denied := errors.AsType[*control.DeniedError](err); err == nil || denied || errors.Is(err, unix.ENOENT) {
 		return nil
 	}
-	if errors.Is(err, unix.ENOTDIR) {
-		above, _ := path.Split(p)
-		dir, aboveErr := d.open(above, resolve.WriteOption)
-		if dir.Close(); aboveErr == nil {
-			return exit.Baref(exit.Usage, "The %s is not a directory: %s", option, p)
-		}
+	if above, _ := path.Split(p); errors.Is(err, unix.ENOTDIR) && d.probe(above) == nil {
+		return exit.Baref(exit.Usage, "The %s is not a directory: %s", option, p)
 	}
 	reason, _, _ := strings.Cut(exit.Reason(err), " (")
 	return exit.Baref(exit.FileIO, "Failed to stat %s%s: %s", label, p, reason)
+}
+
+func (d *destGrant) announceBackupDir() {
+	switch p := d.Options.BackupDir; {
+	case d.Options.Info.Backup == 0:
+	case d.probe(p) != nil:
+		d.note(report.Info, "(new) backup_dir is %s", strings.TrimRight(p, "/"))
+	default:
+		d.note(report.Info, "backup_dir is %s", strings.TrimRight(p, "/"))
+	}
 }
 
 func (d *destGrant) absolutePartialDir() string {
