@@ -31,6 +31,25 @@ func TestRemoveSourceSparesTheDestination(t *testing.T) {
 	}
 }
 
+func TestPartialDirAmongFinishedFilesLosesNone(t *testing.T) {
+	t.Parallel()
+	for _, dir := range []string{"$W/dst", "../dst", "../sub", "$W/dst/sub", "none/.."} {
+		for _, delay := range []string{"--no-delay-updates", "--delay-updates"} {
+			t.Run(dir+delay, func(t *testing.T) {
+				t.Parallel()
+				w := harness.NewTree(t)
+				w.Files("src", "changed same sub/other sub/kept")
+				w.Settle(harness.Epoch)
+				w.MustRun(harness.All[0].Cmd(t, "-a", "src/", "dst/"))
+				w.File("src/changed", "once more")
+				w.File("src/sub/other", "once more")
+				w.MustRun(harness.All[0].Cmd(t, expand(w, []string{"-a", delay, "--partial-dir=" + dir, "src/", "dst/"})...))
+				w.Same("src", "dst", harness.Detail{})
+			})
+		}
+	}
+}
+
 func TestFaultCutPreallocatedFileResumes(t *testing.T) {
 	t.Parallel()
 	for _, options := range []string{"--append", "--partial", "--append -S"} {

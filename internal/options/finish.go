@@ -2,6 +2,7 @@ package options
 
 import (
 	"math/bits"
+	"path"
 	"slices"
 	"strings"
 
@@ -278,16 +279,19 @@ func (o *Options) finishWriting() error {
 		return usagef("%s cannot be used with --partial-dir", writer)
 	}
 	o.Partial = !o.Inplace && (o.Partial || hasDir || o.DelayUpdates)
-	if o.PartialDir = tidyPath(o.PartialDir); o.PartialDir == "" && o.DelayUpdates {
+	if o.PartialDir = tidyPath(o.PartialDir); path.Clean(o.PartialDir) == "." {
+		o.PartialDir = ""
+	}
+	if o.PartialDir == "" && o.DelayUpdates {
 		o.PartialDir = delayDir
 	}
 	return nil
 }
 
 // tidyPath drops empty and "." components. It keeps "..", which may follow a symlink.
-func tidyPath(path string) string {
-	parts := slices.DeleteFunc(strings.Split(path, "/"), func(p string) bool { return p == "" || p == "." })
-	if strings.HasPrefix(path, "/") {
+func tidyPath(p string) string {
+	parts := slices.DeleteFunc(strings.Split(p, "/"), func(part string) bool { return part == "" || part == "." })
+	if strings.HasPrefix(p, "/") {
 		return "/" + strings.Join(parts, "/")
 	}
 	return strings.Join(parts, "/")

@@ -1,6 +1,7 @@
 package dest
 
 import (
+	"cmp"
 	"errors"
 	"path"
 	"strings"
@@ -21,10 +22,12 @@ const stagingDir = ".~tmp~"
 // since a daemon module's own rules keep the client from the file's name there.
 func (d *Dest) partialDir(f *folder, file string) (dir, parent *tree.Dir, name string, hidden bool) {
 	dir, parent, name = d.findPartialDir(f, path.Clean(d.o.PartialDir))
+	// Where the finished files lie, one would be taken for a partial file and removed.
+	clashes := dir != nil && (dir.Abs() == f.dir.Abs() || dir.Abs() == d.FS.Root(0).Abs())
 	switch {
-	case dir == nil || d.o.PartialDir == stagingDir || !d.Hides(dir, file, false):
+	case !clashes && (dir == nil || d.o.PartialDir == stagingDir || !d.Hides(dir, file, false)):
 		return dir, parent, name, false
-	case d.o.DelayUpdates:
+	case clashes || d.o.DelayUpdates:
 		return f.dir.Sub(stagingDir, false), f.dir, stagingDir, false
 	}
 	return nil, nil, "", true
@@ -54,7 +57,7 @@ func (v *voice) openPartialDir(f *folder, file string) (*tree.Dir, error) {
 	if hidden {
 		return nil, &control.DeniedError{Errno: unix.EACCES, Rule: "the module's filter excludes the partial file's name"}
 	} else if dir == nil {
-		return nil, v.To.PartialFailure.Err()
+		return nil, cmp.Or(v.To.PartialFailure.Err(), error(unix.ENOENT))
 	}
 	err := dir.Hold()
 	if parent == nil || !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENOTDIR) && !errors.Is(err, unix.ELOOP) {
