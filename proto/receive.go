@@ -80,12 +80,15 @@ func (v *receiver) idle() {
 	const deep, longest = 1 << 20, 20 * time.Millisecond
 	if !v.inAnswer || v.in.Bytes.Load()-v.answerAt < deep {
 		_ = v.toFS.Flush() // the next write meets the same error
-	} else if !v.flushDue.Swap(true) {
+		return
+	}
+	if !v.flushDue.Swap(true) {
 		time.AfterFunc(longest, func() {
 			v.flushDue.Store(false)
 			_ = v.toFS.Flush()
 		})
 	}
+	v.in.Linger()
 }
 
 func (v *receiver) read() error {

@@ -2,7 +2,9 @@ package ipc
 
 import (
 	"fmt"
+	"syscall"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -17,4 +19,14 @@ func StartPoller() error {
 	CloseAll(spare[:]...)
 	time.AfterFunc(time.Hour, func() {}).Stop()
 	return nil
+}
+
+// Linger waits a few milliseconds at most for conn to have input, and keeps the processor meanwhile.
+// To park in the poller wakes two more threads, which shows when data comes in thousands of pieces
+// a second. Other goroutines may have to wait, so it is only for the middle of a large file.
+func Linger(conn syscall.RawConn) {
+	_ = conn.Control(func(fd uintptr) { // the read that follows meets any error again
+		watch, limit := unix.PollFd{Fd: int32(fd), Events: unix.POLLIN}, unix.NsecToTimespec(int64(4*time.Millisecond))
+		_, _, _ = unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&watch)), 1, uintptr(unsafe.Pointer(&limit)), 0, 0, 0)
+	})
 }

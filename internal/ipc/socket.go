@@ -84,6 +84,9 @@ func (s *Socket) TrySend(head, body []byte, fds []int) error {
 	return errors.Join(err, failure)
 }
 
+// Linger is [Linger] for s.
+func (s *Socket) Linger() { Linger(s.raw) }
+
 // ErrDescriptors means that descriptors were dropped in transit.
 var ErrDescriptors = errors.New("too many descriptors")
 

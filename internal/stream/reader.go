@@ -45,11 +45,11 @@ func (r *Reader) Hold() *Batch {
 func (r *Reader) Next() (Message, error) {
 	for {
 		if len(r.f.Rest) == 0 {
-			batch, err := r.in.next(r.Idle)
+			batch, err := r.in.next(r.idle)
 			if err != nil {
 				return nil, err
 			}
-			r.f.Rest = batch
+			r.f.Rest, r.literal.Data = batch, nil
 		}
 		tag := r.f.Uint8()
 		m, err := r.decode(tag)
@@ -59,6 +59,15 @@ func (r *Reader) Next() (Message, error) {
 		if m != nil || err != nil {
 			return m, err
 		}
+	}
+}
+
+func (r *Reader) idle() {
+	if r.Idle != nil {
+		r.Idle()
+	}
+	if len(r.literal.Data) > slotSize-shortBatch { // one file has filled the last batch, so the next is near
+		r.in.sock.Linger()
 	}
 }
 

@@ -9,6 +9,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"gorsync/internal/ipc"
 )
 
 // pipeSize is what an unprivileged process may ask for by default.
@@ -66,6 +68,13 @@ func (in *Input) Read(p []byte) (n int, err error) {
 	in.latest = n
 	in.Bytes.Add(int64(n))
 	return n, err
+}
+
+// Linger is [ipc.Linger], if the last read found much. Only Idle may call it.
+func (in *Input) Linger() {
+	if in.latest >= 16<<10 {
+		ipc.Linger(in.raw)
+	}
 }
 
 // acknowledge confirms a short segment now. rsync holds back the rest of what it has to say until
