@@ -134,6 +134,27 @@ func TestFaultFileSizeLimit(t *testing.T) {
 	})
 }
 
+// A second core reads ahead in such a run, and must stop when the write fails.
+func TestFaultInALongRunOfMatches(t *testing.T) {
+	t.Parallel()
+	harness.Each(t, harness.All, func(t *testing.T, p harness.Pairing) {
+		w, old := harness.NewTree(t), harness.Random(1, 9<<20+77)
+		w.File("src/m", "new"+old)
+		w.File("dst/m", old).Age(day)
+		cmd := p.Cmd(t, "-a", "--no-W", "--stats", "S:src/", "D:dst/")
+		limited := cmd
+		limited.Args = harness.Limited("f", 3000, cmd.Args)
+		r := w.Run(limited)
+		checkFailed(t, r, "File too large", 10, 11, 12)
+		if left, _ := filepath.Glob(w.Path("dst/.m.*")); w.Read("dst/m") != old || len(left) > 0 {
+			t.Errorf("the old file has changed, or %q is left\n%v", left, r)
+		}
+		if r = w.MustRun(cmd); w.Read("dst/m") != "new"+old || !strings.Contains(r.Stdout, "Literal data: 3 bytes") {
+			t.Errorf("want the new file, from one pass over the old\n%v", r)
+		}
+	})
+}
+
 // startSlowly returns once a long transfer is in the middle of a file.
 func startSlowly(t *testing.T, p harness.Pairing) (*tree, *harness.Process) {
 	w := prepared(harness.NewTree(t), replacing(16<<20))

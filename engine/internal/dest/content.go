@@ -89,14 +89,17 @@ func (w *writer) literal(data []byte) error {
 func (w *writer) copyBlocks(off, n int64) error {
 	j := w.job
 	overBasis := j.partialInPlace || j.inPlace && j.basis.dir == j.folder.dir && j.basis.name == j.name
-	if overBasis || !w.shareBasis || w.file < 0 {
+	if overBasis || w.file < 0 {
 		return w.takeBlocks(off, n, overBasis && off == w.size && !w.o.Sparse)
 	}
 	// Only whole blocks of the filesystem can be shared, and only where they lie alike in both files.
 	const block = 4096
 	head := min(-off&(block-1), n)
 	body := (n - head) &^ (block - 1)
-	if (off-w.size)%block != 0 || body == 0 || w.cannotShare {
+	if !w.shareBasis || (off-w.size)%block != 0 || body == 0 || w.cannotShare {
+		if w.isLongRun(n) {
+			return w.takeLongRun(off, n)
+		}
 		return w.takeBlocks(off, n, false)
 	}
 	if err := cmp.Or(w.takeBlocks(off, head, false), w.flush()); err != nil {

@@ -23,6 +23,7 @@ type writer struct {
 	cursor   tree.Cursor
 	hash     *checksum.Hasher
 	buf      []byte // data not yet written, which ends at size
+	ahead    []byte // for takeLongRun
 	progress func(offset int64)
 
 	job                *job
