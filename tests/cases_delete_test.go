@@ -76,6 +76,7 @@ func backupCases() []*diffCase {
 		run("backup-explained", stale, "-ab --info=backup"),
 		run("backup-dir-is-file", stale.with(files("old")), "-abi --delete --backup-dir=../old/").exit(1, 12).says("The backup-dir is not a directory: ../old\n"),
 		run("backup-dir-below-file", stale, "-abi --delete --backup-dir=a.txt/old").exit(11, 12).says("Failed to stat a.txt/old: Not a directory\n"),
+		run("backup-dir-is-destination", synced.with(files("dst/extra")), "-abi --delete --backup-dir=../dst"),
 		run("backup-retyped", retyped, "-abi"),
 		run("backup-over-directory", stale.with(files("dst/a.txt~/in/f dst/a.txt~/g")), "-abi"),
 		run("backup-over-directory-single", stale.with(files("dst/a.txt~/in/f")), "-abv S:src/a.txt D:dst/"),

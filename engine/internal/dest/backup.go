@@ -122,8 +122,10 @@ func (v *voice) backUp(dir *tree.Dir, path, name string, replaced bool) bool {
 		v.complain(err, "keep_backup failed: %s -> \"%s\"", v.unlessWriteOnly(dir.Quoted(name)), v.unlessWriteOnly(v.backupName(path, name)))
 		return false
 	}
-	// Renaming one name of a file onto another does nothing, and leaves both.
-	_ = dir.Remove(name, false)
+	// Renaming one name of a file onto another does nothing, and leaves both. But a file that is its own backup has no other.
+	if dir.Place(name) != to.Place(newName) {
+		_ = dir.Remove(name, false)
+	}
 	v.backedUp(path, name)
 	return true
 }
