@@ -78,7 +78,7 @@ func (b *bench) measure(w workload) (results []result, err error) {
 	for round := range rounds {
 		for i := range results {
 			if !w.unchanged || round+i == 0 {
-				if err := b.shell(b.home(w), "rm -rf dst && "+w.reset); err != nil {
+				if err := b.shell(b.home(w), w.resetScript()); err != nil {
 					return nil, err
 				}
 			}

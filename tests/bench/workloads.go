@@ -26,6 +26,15 @@ type workload struct {
 
 func (w workload) options() []string { return strings.Fields("-a " + w.flags) }
 
+// resetScript removes the last result and makes dst anew. In memory the removal comes last: a hypervisor may
+// take back pages that lie free for seconds, and a run that had to fault those in would time the hypervisor.
+func (w workload) resetScript() string {
+	if w.onDisk {
+		return "rm -rf dst && " + w.reset
+	}
+	return "rm -rf last && mkdir -p dst && mv dst last && " + w.reset + " && rm -rf last"
+}
+
 const (
 	empty    = "mkdir dst"
 	absent   = "true" // an append-only key leaves the time of an old dst alone
