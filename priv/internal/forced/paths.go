@@ -151,7 +151,7 @@ func (k *key) checkDest(space *resolve.Space, o *options.Options, dest string) e
 		return err
 	}
 	if o.Mkpath {
-		// The end of such a path could be an old directory, which would pass for one just made.
+		// Such a path can make directories beside the destination, which the transfer never uses or counts.
 		if slices.Contains(strings.Split(dest, "/"), "..") {
 			return policy.Refuse(k.rule(), `--mkpath with ".." in the destination`)
 		}
