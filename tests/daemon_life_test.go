@@ -110,7 +110,7 @@ func TestDaemonSocketActivation(t *testing.T) {
 		defer f.Close()
 		spec := daemonCmd(w, harness.Tested())
 		cmd := exec.CommandContext(t.Context(), "sh", append([]string{"-c", `LISTEN_PID=$$ LISTEN_FDS=1 exec "$@"`, "sh"}, spec.Args...)...)
-		cmd.Env, cmd.ExtraFiles = append(spec.Env, harness.KernelEnv...), []*os.File{f}
+		cmd.Env, cmd.ExtraFiles = spec.Env, []*os.File{f}
 		if err := cmd.Start(); err != nil {
 			t.Error(err)
 		}

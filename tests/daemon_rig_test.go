@@ -61,10 +61,11 @@ func writeDaemonConfig(w *tree, text string) {
 }
 
 // daemonCmd keeps even a daemon that cannot open its log away from the machine's syslog.
+// Its environment is whole, since some tests start it without the harness.
 func daemonCmd(w *tree, program harness.Program, args ...string) harness.Cmd {
 	return harness.Cmd{
 		Args:    append([]string{program.Path, "--daemon", "--config=" + w.Path("rsyncd.conf")}, args...),
-		Env:     []string{"GORSYNC_SYSLOG_SOCKET=" + w.Path("syslog"), "TREE=" + w.Root},
+		Env:     append([]string{"GORSYNC_SYSLOG_SOCKET=" + w.Path("syslog"), "TREE=" + w.Root}, harness.KernelEnv...),
 		Timeout: 3 * time.Minute,
 	}
 }
