@@ -35,6 +35,9 @@ func (s *session) await() (result *control.Result) {
 	for {
 		select {
 		case stop := <-s.mon.stopped():
+			if stop.DestEnded && s.o.Server {
+				within(grace, func() { <-s.destHeard })
+			}
 			told := s.farewell(stop.Code, stop.Lines)
 			return &control.Result{Code: stop.Code, Bystander: true, Told: told}
 		case <-patience:

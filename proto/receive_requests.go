@@ -24,6 +24,7 @@ type generator struct {
 func newGenerator(v *receiver) *generator { return &generator{receiver: v} }
 
 func (g *generator) run() error {
+	defer close(g.destHeard)
 	if err := g.forwardNames(); err != nil {
 		return err
 	}

@@ -37,7 +37,8 @@ type session struct {
 	toFS   *stream.Writer
 
 	outcome   chan error
-	stats     report.Stats // valid after a nil outcome
+	destHeard chan struct{} // closed when no more is read from the destination
+	stats     report.Stats  // valid after a nil outcome
 	handshake struct{ read, written int64 }
 
 	// What an ending may look at, whatever the other goroutines are doing.
@@ -58,7 +59,7 @@ func run(mon monitor, setup *control.ProtoSetup) *control.Result {
 }
 
 func newSession(mon monitor, setup *control.ProtoSetup) (*session, error) {
-	s := &session{ProtoSetup: setup, o: &setup.Options, mon: mon, outcome: make(chan error, 8)}
+	s := &session{ProtoSetup: setup, o: &setup.Options, mon: mon, outcome: make(chan error, 8), destHeard: make(chan struct{})}
 	s.nameSelf()
 	if err := s.connect(); err != nil {
 		return nil, exit.Errorf(exit.IPC, "taking over the connection: %w", err)

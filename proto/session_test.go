@@ -270,6 +270,18 @@ func TestExitCodesCross(t *testing.T) {
 	g.ends(exit.FileIO, "")
 }
 
+func TestDestinationsLastLineGoesBeforeTheStop(t *testing.T) {
+	g, r := receiving(t)
+	var first string
+	r.OnMessage = func(_ wire.Tag, text []byte) error { first = string(text); return io.EOF }
+	g.flush(g.out.Note(report.TransferError, "the cause"))
+	g.mon.stop <- &control.Stop{Code: exit.FileIO, DestEnded: true}
+	if r.Skip(1); first != "the cause\n" {
+		t.Errorf("the client first heard %q", first)
+	}
+	g.ends(exit.FileIO, "")
+}
+
 // A stock client that meets a broken pipe exits 10, whatever code the server has sent.
 func TestFailedServerOutwaitsAWritingClient(t *testing.T) {
 	g := newRig(t, "--server -r --checksum-seed=1 . d", nil)

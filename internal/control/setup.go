@@ -288,6 +288,8 @@ func TopOf(first *stream.Segment, only bool) *Top {
 type Stop struct {
 	Code  exit.Code
 	Lines []string
+	// DestEnded says that the stream from the destination is whole, and may still hold its last lines.
+	DestEnded bool
 }
 
 // Nudge asks for one progress line.

@@ -95,7 +95,12 @@ func New(e *env.Env) *Dest {
 
 // Run returns when the source has confirmed the end, or at the first failure.
 // Call Close afterwards in either case.
-func (d *Dest) Run() error {
+func (d *Dest) Run() (err error) {
+	defer func() {
+		if err != nil && d.o.Server {
+			d.outbox.drain() // it may hold the lines that tell the client why
+		}
+	}()
 	go func() { d.fail(d.outbox.run()) }()
 	go func() { d.fail(newReceiver(d).run()) }()
 	finished := make(chan error, 1)

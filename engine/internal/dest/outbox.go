@@ -17,9 +17,12 @@ type outbox struct {
 	due    bool
 	weight int // of the messages that are not urgent
 	timer  *time.Timer
+	ended  chan struct{} // closed when run returns
 }
 
-func (o *outbox) init(out *stream.Writer) { o.out, o.ready.L = out, &o.mu }
+func (o *outbox) init(out *stream.Writer) {
+	o.out, o.ready.L, o.ended = out, &o.mu, make(chan struct{})
+}
 
 func (o *outbox) post(write func(*stream.Writer) error) {
 	o.mu.Lock()
@@ -56,9 +59,24 @@ func (o *outbox) postSoon(write func(*stream.Writer) error, weight, threshold in
 
 func (o *outbox) hurry() { o.post(func(*stream.Writer) error { return nil }) }
 
+// drain returns once all that was posted is on the stream, or the other side has left it unread for a second.
+func (o *outbox) drain() {
+	sent := make(chan struct{})
+	o.post(func(w *stream.Writer) error {
+		defer close(sent)
+		return w.Flush()
+	})
+	select {
+	case <-sent:
+	case <-o.ended:
+	case <-time.After(time.Second):
+	}
+}
+
 // run writes until that fails. A closed stream is left for the receiver to
 // find, so that it first stores all that did arrive.
 func (o *outbox) run() error {
+	defer close(o.ended)
 	var err error
 	for err == nil {
 		o.mu.Lock()

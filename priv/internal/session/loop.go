@@ -108,6 +108,7 @@ func (s *Session) stop(destToo bool) {
 	if s.end.Failure != exit.OK {
 		stop.Lines = s.end.Lines
 	}
+	stop.DestEnded = slices.ContainsFunc(s.members, func(m *member) bool { return m.role == destRole && m.ended })
 	for _, m := range s.members {
 		if !m.ended && !m.told && (destToo || m.role != destRole) {
 			m.told = true
