@@ -157,9 +157,8 @@ func (s *session) adoptTimeout(payload []byte) error {
 
 // unconvertible reports a name that --iconv cannot recode.
 func (s *session) unconvertible(what, name string, err error) {
-	reason, _, _ := strings.Cut(exit.Reason(err), " (")
 	s.mon.AddTrouble(entry.TroubleIO)
-	s.say(report.TransferError, fmt.Sprintf("[%s] cannot convert %s: %s (%s)", *s.role.Load(), what, name, reason))
+	s.say(report.TransferError, fmt.Sprintf("[%s] cannot convert %s: %s (%s)", *s.role.Load(), what, name, exit.BareReason(err)))
 }
 
 // listing says how this end comes by its file list.

@@ -175,3 +175,9 @@ func Reason(err error) string {
 	text := errno.Error()
 	return fmt.Sprintf("%s%s (%d)", strings.ToUpper(text[:1]), text[1:], int(errno))
 }
+
+// BareReason is Reason without the number, as a few of rsync's messages have it.
+func BareReason(err error) string {
+	text, _, _ := strings.Cut(Reason(err), " (")
+	return text
+}

@@ -10,6 +10,7 @@ import (
 
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/checksum"
+	"gorsync/internal/cores"
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
@@ -97,7 +98,7 @@ func (w *writer) copyBlocks(off, n int64) error {
 	head := min(-off&(block-1), n)
 	body := (n - head) &^ (block - 1)
 	if !w.shareBasis || (off-w.size)%block != 0 || body == 0 || w.cannotShare {
-		if w.isLongRun(n) {
+		if n >= longRun && cores.All() > 1 {
 			return w.takeLongRun(off, n)
 		}
 		return w.takeBlocks(off, n, false)

@@ -1,7 +1,5 @@
 package dest
 
-import "gorsync/internal/cores"
-
 const (
 	// longRun is the length from which a run of the basis is worth a second core.
 	longRun = 1 << 20
@@ -50,5 +48,3 @@ func (w *writer) takeLongRun(off, n int64) error {
 	}
 	return err
 }
-
-func (w *writer) isLongRun(n int64) bool { return n >= longRun && w.file >= 0 && cores.All() > 1 }

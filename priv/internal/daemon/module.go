@@ -58,8 +58,7 @@ func (c *connection) planTree() (err error) {
 	t.path, t.root, t.inner, t.chroot = path.Clean(full), path.Clean(root+"/"), path.Clean("/"+inner), m.UseChroot.Or(true)
 	if m.UseChroot == options.Unset && !divided {
 		if err := mayChroot(); err != nil {
-			why, _, _ := strings.Cut(exit.Reason(err), " (")
-			c.log.printf("chroot test failed: %s. Switching 'use chroot' from unset to false.", why)
+			c.log.printf("chroot test failed: %s. Switching 'use chroot' from unset to false.", exit.BareReason(err))
 			t.chroot = false
 		}
 	}

@@ -77,8 +77,7 @@ func (d *destGrant) unusable(err error, option, p, label string) error {
 	if above, _ := path.Split(p); errors.Is(err, unix.ENOTDIR) && d.probe(above) == nil {
 		return exit.Baref(exit.Usage, "The %s is not a directory: %s", option, p)
 	}
-	reason, _, _ := strings.Cut(exit.Reason(err), " (")
-	return exit.Baref(exit.FileIO, "Failed to stat %s%s: %s", label, p, reason)
+	return exit.Baref(exit.FileIO, "Failed to stat %s%s: %s", label, p, exit.BareReason(err))
 }
 
 func (d *destGrant) announceBackupDir() {

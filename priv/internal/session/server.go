@@ -2,7 +2,6 @@ package session
 
 import (
 	"os"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -65,8 +64,7 @@ func (s *Session) ReadList(path string) error {
 		lines, err = textfile.Lines(data, s.Options.From0)
 	}
 	if err != nil {
-		reason, _, _ := strings.Cut(exit.Reason(err), " (")
-		return withHint(exit.Errorf(exit.Usage, "failed to open files-from file %s: %s", path, reason), err)
+		return withHint(exit.Errorf(exit.Usage, "failed to open files-from file %s: %s", path, exit.BareReason(err)), err)
 	}
 	// As in rsync, a list that is forwarded has no comments.
 	for _, line := range lines {
