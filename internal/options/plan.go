@@ -130,13 +130,18 @@ func onlySources(args []string) bool {
 	return len(args) > 1 && strings.HasPrefix(args[len(args)-1], ":") && ParseEndpoint(args[0]).Kind != LocalEndpoint
 }
 
+// usageText returns an error that prints text, which is our own, line by line.
+func usageText(text string) *exit.Error {
+	return exit.Several(exit.Usage, strings.Split(strings.TrimSuffix(text, "\n"), "\n")...)
+}
+
 // Plan reads the positional words of a client's finished options.
 func (o *Options) Plan() (Plan, error) {
 	if len(o.Args) == 0 && len(o.Settings) == 0 { // scripts look for the version and for options in this text
-		return Plan{}, bareUsagef("%s", strings.TrimSuffix(Help(o.Program), "\n"))
+		return Plan{}, usageText(Help(o.Program))
 	}
 	if len(o.Args) == 0 {
-		return Plan{}, exit.Several(exit.Usage, strings.Split(strings.TrimSuffix(usage(o.Program), "\n"), "\n")...).WithHint("--help lists the options")
+		return Plan{}, usageText(usage(o.Program)).WithHint("--help lists the options")
 	}
 	p := Plan{Listing: o.ListOnly}
 	sources := o.Args
