@@ -12,6 +12,7 @@ import (
 	"golang.org/x/term"
 
 	"gorsync/internal/exit"
+	"gorsync/internal/sys"
 	"gorsync/internal/textfile"
 )
 
@@ -43,7 +44,7 @@ func (c *client) readPasswordFile(name string) (_ string, err error) {
 		defer f.Close()
 	}
 	var st unix.Stat_t
-	switch err := unix.Fstat(int(f.Fd()), &st); {
+	switch err := sys.Fstat(int(f.Fd()), &st); {
 	case err != nil:
 		return "", exit.Errorf(exit.Usage, "stat(%s): %s", name, exit.Reason(err))
 	case name == "-" || isStdin && st.Mode&unix.S_IFMT != unix.S_IFREG:

@@ -3,12 +3,12 @@ package tree
 import (
 	"errors"
 	"strings"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
+	"gorsync/internal/sys"
 )
 
 // A Node is a file whose metadata is read or changed. The sandbox allows that
@@ -32,7 +32,7 @@ func (d *Dir) Node(name string, mode uint32, follow bool) Node {
 		n.File, _ = d.openSelf() // the monitor steps in, and reports any lasting failure
 		n.owned = true
 	case kind == entry.Regular || kind == entry.Directory:
-		n.File, _ = d.Open(name, unix.O_RDONLY, 0) // as above
+		n.File, _ = d.openNow(name, unix.O_RDONLY, 0) // as above, so no lease is waited for
 		n.owned = true
 	}
 	return n
@@ -75,7 +75,7 @@ func (n *Node) Xattrs() (names []string, err error) {
 		names, err = o.Names, o.Err()
 	} else {
 		var list []byte
-		list, err = sized(func(buf []byte) (int, error) { return unix.Flistxattr(int(n.File), buf) })
+		list, err = sized(func(buf []byte) (int, error) { return sys.Flistxattr(int(n.File), buf) })
 		if len(list) > 0 {
 			names = strings.Split(string(list[:len(list)-1]), "\x00")
 		}
@@ -92,7 +92,7 @@ func (n *Node) Xattr(name string) ([]byte, error) {
 		o := n.ask(control.Op{Kind: control.OpGetXattr, Text: name})
 		return o.Value, o.Err()
 	}
-	return sized(func(buf []byte) (int, error) { return unix.Fgetxattr(int(n.File), name, buf) })
+	return sized(func(buf []byte) (int, error) { return sys.Fgetxattr(int(n.File), name, buf) })
 }
 
 // Change carries out metadata operations on n, and calls failed for each that
@@ -101,7 +101,7 @@ func (n *Node) Xattr(name string) ([]byte, error) {
 func (n *Node) Change(ops []control.Op, later *Batch, failed func(op control.Op, err error)) {
 	if n.File >= 0 {
 		for i := range ops {
-			if err := retry(func() error { return n.File.change(&ops[i]) }); err != nil {
+			if err := n.File.change(&ops[i]); err != nil {
 				if failed(ops[i], err); ops[i].Kind == control.OpChown {
 					break
 				}
@@ -134,19 +134,15 @@ func (n *Node) Change(ops []control.Op, later *Batch, failed func(op control.Op,
 func (f File) change(op *control.Op) error {
 	switch op.Kind {
 	case control.OpChown:
-		return unix.Fchown(int(f), int(int32(op.UID)), int(int32(op.GID)))
+		return sys.Fchown(int(f), int(int32(op.UID)), int(int32(op.GID)))
 	case control.OpChmod:
-		return unix.Fchmod(int(f), op.Mode)
+		return sys.Fchmod(int(f), op.Mode)
 	case control.OpSetXattr:
-		return unix.Fsetxattr(int(f), op.Text, op.Value, 0)
+		return sys.Fsetxattr(int(f), op.Text, op.Value, 0)
 	case control.OpRemoveXattr:
-		return unix.Fremovexattr(int(f), op.Text)
+		return sys.Fremovexattr(int(f), op.Text)
 	case control.OpTimes:
-		// With a null path this is futimens, the only form that the sandbox allows.
-		if _, _, errno := unix.Syscall6(unix.SYS_UTIMENSAT, uintptr(f), 0, uintptr(unsafe.Pointer(&op.Times)), 0, 0, 0); errno != 0 {
-			return errno
-		}
-		return nil
+		return sys.SetTimes(int(f), "", op.Times)
 	}
 	return unix.EINVAL
 }

@@ -14,30 +14,21 @@ import (
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
 	"gorsync/internal/ipc"
+	"gorsync/internal/sys"
 )
 
 // Stat is a file's status.
 type Stat = control.Stat
 
-// retry repeats a system call that a signal interrupted, as happens on network filesystems.
-func retry(call func() error) error {
-	for {
-		if err := call(); err != unix.EINTR {
-			return err
-		}
-	}
-}
-
 func (fs *FS) openat(dirfd int, name string, flags int, mode uint32) (fd int, err error) {
 	flags |= unix.O_CLOEXEC
 	if fs.noATime && flags&(unix.O_PATH|unix.O_CREAT) == 0 {
 		// Only a file's owner may ask for this, so anyone else goes without.
-		if fd, err = unix.Openat(dirfd, name, flags|unix.O_NOATIME, mode); err == nil {
+		if fd, err = sys.Openat(dirfd, name, flags|unix.O_NOATIME, mode); err == nil {
 			return fd, nil
 		}
 	}
-	err = retry(func() error { fd, err = unix.Openat(dirfd, name, flags, mode); return err })
-	return fd, err
+	return sys.Openat(dirfd, name, flags, mode)
 }
 
 // Stat describes name, or d itself if name is empty. It follows no symlink.
@@ -48,24 +39,12 @@ func (d *Dir) Stat(name string, st *Stat) error {
 	if name == "" {
 		return File(d.fd).Stat(st)
 	}
-	// This is the hottest call of a run with little to do, so it allocates nothing.
-	var cname [256]byte
-	if len(name) >= len(cname) {
-		return unix.ENAMETOOLONG
-	}
-	copy(cname[:], name)
 	var raw unix.Stat_t
-	for {
-		_, _, errno := unix.Syscall6(unix.SYS_NEWFSTATAT, uintptr(d.fd), uintptr(unsafe.Pointer(&cname)),
-			uintptr(unsafe.Pointer(&raw)), unix.AT_SYMLINK_NOFOLLOW, 0, 0)
-		if errno == 0 {
-			*st = control.StatOf(&raw)
-			return nil
-		}
-		if errno != unix.EINTR {
-			return errno
-		}
+	err := sys.Fstatat(d.fd, name, &raw, unix.AT_SYMLINK_NOFOLLOW)
+	if err == nil {
+		*st = control.StatOf(&raw)
 	}
+	return err
 }
 
 // StatTarget describes what the symlink name leads to.
@@ -87,17 +66,21 @@ func (d *Dir) Readlink(name string) (string, error) {
 		return o.Text, o.Err()
 	}
 	var buf [entry.MaxPath + 1]byte
-	n, err := unix.Readlinkat(d.fd, name, buf[:])
+	n, err := sys.Readlinkat(d.fd, name, buf[:])
 	if err != nil {
 		return "", err
 	}
 	return string(buf[:min(n, entry.MaxPath)]), nil
 }
 
-// Open opens name. It never waits for the other end of a FIFO.
+// Open opens name. It waits for the holder of a lease, but never for the other end of a FIFO.
 func (d *Dir) Open(name string, flags int, mode uint32) (File, error) {
+	return sys.AwaitLease(func() (File, error) { return d.openNow(name, flags, mode) })
+}
+
+func (d *Dir) openNow(name string, flags int, mode uint32) (File, error) {
 	if d.proxied {
-		return d.OpenByMonitor(name, flags, mode, false)
+		return d.askOpen(name, flags, mode, false)
 	}
 	fd, err := d.fs.openat(d.fd, name, flags|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_NOCTTY, mode)
 	if err == nil && d.fs.Blind && flags&unix.O_ACCMODE != unix.O_WRONLY {
@@ -111,13 +94,17 @@ func (d *Dir) Open(name string, flags int, mode uint32) (File, error) {
 
 // OpenByMonitor opens what only the monitor can: a device, or with follow, a symlink's target.
 func (d *Dir) OpenByMonitor(name string, flags int, mode uint32, follow bool) (File, error) {
+	return sys.AwaitLease(func() (File, error) { return d.askOpen(name, flags, mode, follow) })
+}
+
+func (d *Dir) askOpen(name string, flags int, mode uint32, follow bool) (File, error) {
 	o := d.ask(control.Op{Kind: control.OpOpen, Flags: uint32(flags), Mode: mode, Follow: follow}, name)
 	return File(o.FD), o.Err()
 }
 
 // Readable reports whether the user may read name.
 func (d *Dir) Readable(name string) bool {
-	f, err := d.Open(name, unix.O_RDONLY, 0)
+	f, err := d.openNow(name, unix.O_RDONLY, 0)
 	f.Discard()
 	return !errors.Is(err, unix.EACCES)
 }
@@ -136,8 +123,8 @@ func (d *Dir) List(each func(name string, typ uint8)) error {
 	defer direntBuffers.Put(buf)
 	const nameOffset = int(unsafe.Offsetof(unix.Dirent{}.Name))
 	for {
-		var n int
-		if err := retry(func() error { n, err = unix.Getdents(int(list), buf[:]); return err }); err != nil || n == 0 {
+		n, err := sys.Getdents(int(list), buf[:])
+		if err != nil || n == 0 {
 			return err
 		}
 		var names strings.Builder // one allocation for all the names that a call returned
@@ -177,7 +164,7 @@ func (f File) Discard() { ipc.CloseAll(int(f)) }
 // Stat describes f.
 func (f File) Stat(st *Stat) error {
 	var raw unix.Stat_t
-	err := unix.Fstat(int(f), &raw)
+	err := sys.Fstat(int(f), &raw)
 	*st = control.StatOf(&raw)
 	return err
 }
@@ -185,9 +172,8 @@ func (f File) Stat(st *Stat) error {
 // ReadAt implements io.ReaderAt.
 func (f File) ReadAt(p []byte, off int64) (int, error) {
 	for done := 0; done < len(p); {
-		n, err := unix.Pread(int(f), p[done:], off+int64(done))
+		n, err := sys.Pread(int(f), p[done:], off+int64(done))
 		switch {
-		case err == unix.EINTR:
 		case err != nil:
 			return done, err
 		case n == 0:
@@ -202,9 +188,8 @@ func (f File) ReadAt(p []byte, off int64) (int, error) {
 // WriteAt implements io.WriterAt.
 func (f File) WriteAt(p []byte, off int64) (int, error) {
 	for done := 0; done < len(p); {
-		n, err := unix.Pwrite(int(f), p[done:], off+int64(done))
+		n, err := sys.Pwrite(int(f), p[done:], off+int64(done))
 		switch {
-		case err == unix.EINTR:
 		case err != nil:
 			return done, err
 		case n == 0:
@@ -230,6 +215,6 @@ func (f File) ReadAll(limit int64) ([]byte, error) {
 
 // DeviceSize returns the length of the device that f reads, or 0 if it has none.
 func (f File) DeviceSize() int64 {
-	size, _ := unix.Seek(int(f), 0, io.SeekEnd) // fails for a device that cannot seek
+	size, _ := sys.Seek(int(f), 0, io.SeekEnd) // fails for a device that cannot seek
 	return max(size, 0)
 }

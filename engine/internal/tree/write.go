@@ -7,6 +7,7 @@ import (
 
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
+	"gorsync/internal/sys"
 )
 
 // Mkdir makes a directory.
@@ -14,7 +15,7 @@ func (d *Dir) Mkdir(name string, mode uint32) error {
 	if d.proxied {
 		return d.ask(control.Op{Kind: control.OpMkdir, Mode: mode}, name).Err()
 	}
-	return retry(func() error { return unix.Mkdirat(d.fd, name, mode) })
+	return sys.Mkdirat(d.fd, name, mode)
 }
 
 // Symlink makes a symlink.
@@ -22,7 +23,7 @@ func (d *Dir) Symlink(target, name string) error {
 	if d.proxied {
 		return d.ask(control.Op{Kind: control.OpSymlink, Text: target}, name).Err()
 	}
-	return retry(func() error { return unix.Symlinkat(target, d.fd, name) })
+	return sys.Symlinkat(target, d.fd, name)
 }
 
 // Mknod makes a FIFO, a socket or, through the monitor, a device.
@@ -34,7 +35,7 @@ func (d *Dir) Mknod(name string, mode uint32, rdev uint64) error {
 	if d.proxied || device {
 		return d.ask(control.Op{Kind: control.OpMknod, Mode: mode, Rdev: rdev}, name).Err()
 	}
-	return retry(func() error { return unix.Mknodat(d.fd, name, mode, 0) })
+	return sys.Mknodat(d.fd, name, mode, 0)
 }
 
 // Remove removes a file, or an empty directory.
@@ -46,7 +47,7 @@ func (d *Dir) Remove(name string, isDir bool) error {
 	if d.proxied {
 		return d.ask(control.Op{Kind: control.OpRemove, Flags: uint32(flags)}, name).Err()
 	}
-	return retry(func() error { return unix.Unlinkat(d.fd, name, flags) })
+	return sys.Unlinkat(d.fd, name, flags)
 }
 
 // Rename moves name to newName in to. With keep, it fails rather than replace a file.
@@ -55,12 +56,12 @@ func (d *Dir) Rename(name string, to *Dir, newName string, keep bool) error {
 	if keep {
 		op.Flags = unix.RENAME_NOREPLACE
 	}
-	return d.across(op, name, to, newName, func() error { return unix.Renameat2(d.fd, name, to.fd, newName, uint(op.Flags)) })
+	return d.across(op, name, to, newName, func() error { return sys.Renameat2(d.fd, name, to.fd, newName, uint(op.Flags)) })
 }
 
 // Link makes newName in to a hard link to name.
 func (d *Dir) Link(name string, to *Dir, newName string) error {
-	return d.across(control.Op{Kind: control.OpLink}, name, to, newName, func() error { return unix.Linkat(d.fd, name, to.fd, newName, 0) })
+	return d.across(control.Op{Kind: control.OpLink}, name, to, newName, func() error { return sys.Linkat(d.fd, name, to.fd, newName, 0) })
 }
 
 // across tries an operation on two places directly, then through the monitor.
@@ -69,7 +70,7 @@ func (d *Dir) Link(name string, to *Dir, newName string) error {
 // a kind of file that this process may not make.
 func (d *Dir) across(op control.Op, name string, to *Dir, newName string, direct func() error) error {
 	if !d.proxied && !to.proxied && d.place.Root == to.place.Root && !d.mayBeNewDevice(name) {
-		if err := retry(direct); !errors.Is(err, unix.EXDEV) && !errors.Is(err, unix.EACCES) {
+		if err := direct(); !errors.Is(err, unix.EXDEV) && !errors.Is(err, unix.EACCES) {
 			return err
 		}
 	}
@@ -96,7 +97,7 @@ func (d *Dir) OpenUnnamed(mode uint32) (File, error) {
 func (d *Dir) Publish(f File, name string) error {
 	if !d.proxied {
 		// Before Linux 6.10 this needs a capability, and fails with ENOENT without it.
-		err := retry(func() error { return unix.Linkat(int(f), "", d.fd, name, unix.AT_EMPTY_PATH) })
+		err := sys.Linkat(int(f), "", d.fd, name, unix.AT_EMPTY_PATH)
 		if !errors.Is(err, unix.ENOENT) {
 			return err
 		}

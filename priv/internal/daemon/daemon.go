@@ -14,6 +14,7 @@ import (
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/daemonconf"
 	"gorsync/priv/internal/output"
@@ -123,12 +124,12 @@ func serveInherited(o *options.Options, in, out int) exit.Code {
 
 func sameFile(a, b int) bool {
 	var sa, sb unix.Stat_t
-	return unix.Fstat(a, &sa) == nil && unix.Fstat(b, &sb) == nil && sa.Dev == sb.Dev && sa.Ino == sb.Ino
+	return sys.Fstat(a, &sa) == nil && sys.Fstat(b, &sb) == nil && sa.Dev == sb.Dev && sa.Ino == sb.Ino
 }
 
 // silence makes each of fds the null device.
 func silence(fds ...int) {
-	if null, err := unix.Open(os.DevNull, unix.O_RDWR|unix.O_CLOEXEC, 0); err == nil {
+	if null, err := sys.Open(os.DevNull, unix.O_RDWR|unix.O_CLOEXEC, 0); err == nil {
 		defer ipc.CloseAll(null)
 		for _, fd := range fds {
 			_ = unix.Dup3(null, fd, 0) // both are open, so it cannot fail

@@ -8,18 +8,19 @@ import (
 	"golang.org/x/sys/unix"
 
 	"gorsync/internal/exit"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/resolve"
 )
 
 // lockBytes takes, as rsync does, a record lock on the four bytes at offset.
 func lockBytes(f *os.File, offset int64) error {
-	return unix.FcntlFlock(f.Fd(), unix.F_SETLK, &unix.Flock_t{Type: unix.F_WRLCK, Start: offset, Len: 4})
+	return sys.FcntlFlock(f.Fd(), unix.F_SETLK, &unix.Flock_t{Type: unix.F_WRLCK, Start: offset, Len: 4})
 }
 
 // testBytes fails as lockBytes would, and takes nothing.
 func testBytes(f *os.File, offset int64) error {
 	lock := unix.Flock_t{Type: unix.F_WRLCK, Start: offset, Len: 4}
-	if err := unix.FcntlFlock(f.Fd(), unix.F_GETLK, &lock); err != nil || lock.Type == unix.F_UNLCK {
+	if err := sys.FcntlFlock(f.Fd(), unix.F_GETLK, &lock); err != nil || lock.Type == unix.F_UNLCK {
 		return err
 	}
 	return unix.EAGAIN
@@ -62,14 +63,14 @@ func lockPIDFile(path string) (remove func(), err error) {
 	if err != nil {
 		return nil, failed("open", err)
 	}
-	unlink := func() error { return unix.Unlinkat(dir.FD, name, 0) }
+	unlink := func() error { return sys.Unlinkat(dir.FD, name, 0) }
 	var st unix.Stat_t
-	if unix.Fstatat(dir.FD, name, &st, unix.AT_SYMLINK_NOFOLLOW) == nil && st.Mode&unix.S_IFMT == unix.S_IFLNK {
+	if sys.Fstatat(dir.FD, name, &st, unix.AT_SYMLINK_NOFOLLOW) == nil && st.Mode&unix.S_IFMT == unix.S_IFLNK {
 		_ = unlink() // if it stays, opening fails
 	}
 	f, err := dir.Open(name, unix.O_RDWR|unix.O_CREAT, 0o644)
 	if err == nil {
-		if err = unix.Fstat(int(f.Fd()), &st); err == nil && st.Nlink > 1 {
+		if err = sys.Fstat(int(f.Fd()), &st); err == nil && st.Nlink > 1 {
 			err = unix.EMLINK
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/filter"
 	"gorsync/internal/options"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/policy"
 	"gorsync/priv/internal/resolve"
 )
@@ -96,7 +97,7 @@ func (c *connection) openTree() error {
 		return c.refuse(c.failure("chdir "+t.path+" failed", err), "chdir failed")
 	}
 	var st unix.Stat_t
-	if t.munge && unix.Fstatat(top.FD, "rsyncd-munged", &st, 0) == nil && st.Mode&unix.S_IFMT == unix.S_IFDIR {
+	if t.munge && sys.Fstatat(top.FD, "rsyncd-munged", &st, 0) == nil && st.Mode&unix.S_IFMT == unix.S_IFDIR {
 		return c.refuse("Symlink munging is unsafe when a rsyncd-munged directory exists.", "daemon security issue -- contact admin")
 	}
 	space := policy.Jailed(top, "the path leads out of the module", t.chroot && !t.bounded)

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"gorsync/internal/exit"
+	"gorsync/internal/sys"
 )
 
 // A hookPlan fixes the commands of a connection. It comes before the client has sent any argument.
@@ -58,7 +59,7 @@ func hooksMain() exit.Code {
 	}
 	var failure error
 	if len(root) == 1 {
-		failure = cmp.Or(unix.Fchdir(root[0]), unix.Chroot("."))
+		failure = cmp.Or(sys.Fchdir(root[0]), unix.Chroot("."))
 	}
 	failure = cmp.Or(failure, r.assume())
 	if _, err := monitor.receive(&plan); err != nil {

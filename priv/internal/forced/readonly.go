@@ -8,6 +8,7 @@ import (
 
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/child"
 )
 
@@ -35,7 +36,7 @@ func denyWrites(abi int) error {
 		return err
 	}
 	defer ipc.CloseAll(rules)
-	if null, err := unix.Open(os.DevNull, unix.O_PATH|unix.O_CLOEXEC, 0); err == nil {
+	if null, err := sys.Open(os.DevNull, unix.O_PATH|unix.O_CLOEXEC, 0); err == nil {
 		defer ipc.CloseAll(null)
 		if err := ll.LandlockAddPathBeneathRule(rules, &ll.PathBeneathAttr{AllowedAccess: ll.AccessFSWriteFile, ParentFd: null}, 0); err != nil {
 			return err

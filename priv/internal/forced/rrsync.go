@@ -15,6 +15,7 @@ import (
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/output"
 	"gorsync/priv/internal/policy"
 )
@@ -128,7 +129,7 @@ func (c *connection) openClientLog(o *options.Options) error {
 		return cmp.Or(refusal(err, "--log-file", name), error(exit.Errorf(exit.FileIO, "failed to open log-file %s: %s", name, why)))
 	}
 	var st unix.Stat_t
-	if unix.Fstat(int(f.Fd()), &st) != nil || st.Nlink > 1 {
+	if sys.Fstat(int(f.Fd()), &st) != nil || st.Nlink > 1 {
 		f.Close()
 		return policy.Refuse(c.rule(), "--log-file %q, which has several names", clipped(name, 200))
 	}

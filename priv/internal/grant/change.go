@@ -2,15 +2,14 @@ package grant
 
 import (
 	"errors"
-	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
-	"gorsync/internal/ipc"
 	"gorsync/internal/options"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/resolve"
 	"gorsync/sandbox"
 )
@@ -19,11 +18,6 @@ import (
 type fileID struct{ dev, ino uint64 }
 
 func idOf(st *unix.Stat_t) fileID { return fileID{st.Dev, st.Ino} }
-
-// procPath names the file name in the directory fd, for calls that take no directory.
-func procPath(fd int, name string) string {
-	return entry.Join("/proc/self/fd/"+strconv.Itoa(fd), name)
-}
 
 // changeable refuses a change in place that a restricted peer must not make.
 func (r *request) changeable() error {
@@ -54,7 +48,7 @@ func isSetID(st *unix.Stat_t) bool {
 func (r *request) isNew(st *unix.Stat_t) bool {
 	born := st.Ctim
 	var x unix.Statx_t
-	if unix.Statx(r.at.parent.FD, r.at.name, unix.AT_SYMLINK_NOFOLLOW, unix.STATX_BTIME, &x) == nil && x.Mask&unix.STATX_BTIME != 0 {
+	if sys.Statx(r.at.parent.FD, r.at.name, unix.AT_SYMLINK_NOFOLLOW, unix.STATX_BTIME, &x) == nil && x.Mask&unix.STATX_BTIME != 0 {
 		born = unix.Timespec{Sec: x.Btime.Sec, Nsec: int64(x.Btime.Nsec)}
 	}
 	return born.Nano() >= r.started.Nano()
@@ -67,14 +61,14 @@ func (r *request) chown() error {
 	if err := r.changeable(); err != nil {
 		return err
 	}
-	return unix.Fchownat(r.at.parent.FD, r.at.name, int(int32(r.UID)), int(int32(r.GID)), unix.AT_SYMLINK_NOFOLLOW)
+	return sys.Fchownat(r.at.parent.FD, r.at.name, int(int32(r.UID)), int(int32(r.GID)), unix.AT_SYMLINK_NOFOLLOW)
 }
 
 func (r *request) times() error {
 	if err := r.changeable(); err != nil {
 		return err
 	}
-	return unix.UtimesNanoAt(r.at.parent.FD, r.at.name, r.Times[:], unix.AT_SYMLINK_NOFOLLOW)
+	return sys.SetTimes(r.at.parent.FD, r.at.name, r.Times)
 }
 
 func (r *request) chmod() error {
@@ -85,26 +79,6 @@ func (r *request) chmod() error {
 		return denied("set-id bits need --allow-setid")
 	}
 	return chmodAt(r.at.parent, r.at.name, r.Mode&0o7777)
-}
-
-// chmodAt is chmod that follows no symlink, which the kernel offers only from Linux 6.6.
-func chmodAt(dir *resolve.Dir, name string, mode uint32) error {
-	fd := dir.FD // a directory that may not be searched cannot name itself
-	if name != "." {
-		var err error
-		if fd, err = unix.Openat(dir.FD, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0); err != nil {
-			return err
-		}
-		defer ipc.CloseAll(fd)
-	}
-	var st unix.Stat_t
-	if err := unix.Fstat(fd, &st); err != nil || entry.KindOf(st.Mode) == entry.Symlink {
-		return errors.Join(err, unix.ELOOP)
-	}
-	if unix.Fchmodat(fd, "", mode, unix.AT_EMPTY_PATH) == nil {
-		return nil
-	}
-	return unix.Chmod(procPath(fd, ""), mode)
 }
 
 // attribute refuses an extended attribute that no option asks for, or that the child's user could not touch.
@@ -125,7 +99,7 @@ func (r *request) attribute(name string, change bool) error {
 }
 
 func (r *request) listXattrs() error {
-	names, err := listXattrs(procPath(r.at.parent.FD, r.at.name))
+	names, err := listXattrs(r.at.parent, r.at.name)
 	for _, name := range names {
 		if r.attribute(name, false) == nil {
 			r.out.Names = append(r.out.Names, name)
@@ -134,34 +108,9 @@ func (r *request) listXattrs() error {
 	return err
 }
 
-// maxXattr is the kernel's limit for a value, and for a list of names.
-const maxXattr = 64 << 10
-
-func listXattrs(path string) ([]string, error) {
-	if size, err := unix.Llistxattr(path, nil); size <= 0 {
-		return nil, err
-	}
-	buf := make([]byte, maxXattr)
-	n, err := unix.Llistxattr(path, buf)
-	if n <= 0 {
-		return nil, err
-	}
-	return strings.Split(string(buf[:n-1]), "\x00"), nil
-}
-
-func getXattr(path, name string) ([]byte, error) {
-	size, err := unix.Lgetxattr(path, name, nil)
-	if size <= 0 {
-		return nil, err
-	}
-	buf := make([]byte, size)
-	n, err := unix.Lgetxattr(path, name, buf)
-	return buf[:max(n, 0)], err
-}
-
 func (r *request) getXattr() (err error) {
 	if err = r.attribute(r.Text, false); err == nil {
-		r.out.Value, err = getXattr(procPath(r.at.parent.FD, r.at.name), r.Text)
+		r.out.Value, err = getXattr(r.at.parent, r.at.name, r.Text)
 	}
 	return err
 }
@@ -171,9 +120,9 @@ func (r *request) changeXattr() error {
 		return err
 	}
 	if r.Kind == control.OpRemoveXattr {
-		return unix.Lremovexattr(procPath(r.at.parent.FD, r.at.name), r.Text)
+		return removeXattr(r.at.parent, r.at.name, r.Text)
 	}
-	return unix.Lsetxattr(procPath(r.at.parent.FD, r.at.name), r.Text, r.Value, 0)
+	return setXattr(r.at.parent, r.at.name, r.Text, r.Value)
 }
 
 // created remembers a temporary name that the monitor has just made, so that the child may go on to use it.
@@ -200,10 +149,10 @@ func (r *request) mkdir() error {
 	if _, named := r.at.root.names[r.Path]; r.at.root.names != nil && !named {
 		return errOutside // a temporary name is for a file
 	}
-	return unix.Mkdirat(r.at.parent.FD, r.at.name, r.Mode&0o777)
+	return sys.Mkdirat(r.at.parent.FD, r.at.name, r.Mode&0o777)
 }
 
-func (r *request) symlink() error { return r.make(unix.Symlinkat(r.Text, r.at.parent.FD, r.at.name)) }
+func (r *request) symlink() error { return r.make(sys.Symlinkat(r.Text, r.at.parent.FD, r.at.name)) }
 
 func (r *request) mknod() error {
 	mode, o := r.Mode&(unix.S_IFMT|0o777), r.Options
@@ -212,7 +161,7 @@ func (r *request) mknod() error {
 		if err := r.at.allows(sandbox.MakeSpecial); err != nil {
 			return err
 		}
-		return r.make(unix.Mknodat(r.at.parent.FD, r.at.name, mode, 0))
+		return r.make(sys.Mknodat(r.at.parent.FD, r.at.name, mode, 0))
 	case entry.Device:
 		if !o.Devices || o.DropD || o.FakeSuper || r.Policy.NoDevices {
 			return denied("no option allows devices to be made")
@@ -246,7 +195,7 @@ func (r *request) link() error {
 	if st, err := r.at.stat(); err == nil && r.Policy.NoSetID && isSetID(st) {
 		return unix.EPERM // the child makes a plain copy instead
 	}
-	if err := unix.Linkat(r.at.parent.FD, r.at.name, to.parent.FD, to.name, 0); err != nil {
+	if err := sys.Linkat(r.at.parent.FD, r.at.name, to.parent.FD, to.name, 0); err != nil {
 		return err
 	}
 	r.noteTemp(to)
@@ -257,10 +206,10 @@ func (r *request) link() error {
 // publish links a file that has no name yet. Any other would give the child a name for a file that it may only read.
 func (r *request) publish() error {
 	var st unix.Stat_t
-	if len(r.with) != 1 || unix.Fstat(r.with[0], &st) != nil || st.Nlink != 0 || entry.KindOf(st.Mode) != entry.Regular {
+	if len(r.with) != 1 || sys.Fstat(r.with[0], &st) != nil || st.Nlink != 0 || entry.KindOf(st.Mode) != entry.Regular {
 		return denied("only a file without a name can be given one")
 	}
-	return r.make(unix.Linkat(unix.AT_FDCWD, procPath(r.with[0], ""), r.at.parent.FD, r.at.name, unix.AT_SYMLINK_FOLLOW))
+	return r.make(linkFile(r.with[0], r.at.parent, r.at.name))
 }
 
 func (r *request) rename() error {
@@ -276,7 +225,7 @@ func (r *request) rename() error {
 	if st, err := r.at.stat(); err == nil && entry.KindOf(st.Mode) == entry.Directory {
 		return denied("the monitor moves no directory")
 	}
-	if err := unix.Renameat2(r.at.parent.FD, r.at.name, to.parent.FD, to.name, flags); err != nil {
+	if err := sys.Renameat2(r.at.parent.FD, r.at.name, to.parent.FD, to.name, flags); err != nil {
 		return err
 	}
 	delete(r.temps, r.Path)
@@ -292,7 +241,7 @@ func (r *request) remove() error {
 	if r.Follow {
 		return denied("the monitor removes a symlink, never what it leads to")
 	}
-	if err := unix.Unlinkat(r.at.parent.FD, r.at.name, int(r.Flags&unix.AT_REMOVEDIR)); err != nil {
+	if err := sys.Unlinkat(r.at.parent.FD, r.at.name, int(r.Flags&unix.AT_REMOVEDIR)); err != nil {
 		return err
 	}
 	delete(r.temps, r.Path)

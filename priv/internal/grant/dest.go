@@ -13,6 +13,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/report"
 	"gorsync/internal/stream"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/resolve"
 	"gorsync/sandbox"
 )
@@ -144,7 +145,7 @@ func (d *destGrant) find(p string) error {
 
 	parent, name, parentErr := d.Space.Parent(nil, trimmed, resolve.Destination)
 	var st unix.Stat_t
-	exists := parentErr == nil && unix.Fstatat(parent.FD, name, &st, unix.AT_SYMLINK_NOFOLLOW) == nil
+	exists := parentErr == nil && sys.Fstatat(parent.FD, name, &st, unix.AT_SYMLINK_NOFOLLOW) == nil
 	_, denied := errors.AsType[*control.DeniedError](err)
 	switch {
 	case denied && exists && !isDir && !leadsToDir(parent, name):
@@ -182,7 +183,7 @@ func (d *destGrant) find(p string) error {
 
 func leadsToDir(parent *resolve.Dir, name string) bool {
 	var st unix.Stat_t
-	return unix.Fstatat(parent.FD, name, &st, 0) == nil && st.Mode&unix.S_IFMT == unix.S_IFDIR
+	return sys.Fstatat(parent.FD, name, &st, 0) == nil && st.Mode&unix.S_IFMT == unix.S_IFDIR
 }
 
 // makePath carries out --mkpath. It returns ENOENT if p itself is still to be dealt with.
@@ -234,7 +235,7 @@ func (d *destGrant) mkdir(parent *resolve.Dir, name, as string) (*resolve.Dir, e
 		mode = 0o755 // until the child gives it its own
 	}
 	// Another run may have made it just now, and that is as good.
-	mkdirErr := unix.Mkdirat(parent.FD, name, mode)
+	mkdirErr := sys.Mkdirat(parent.FD, name, mode)
 	dir, err := parent.Dir(name, resolve.NoLinks)
 	if mkdirErr != nil {
 		if err != nil {
@@ -252,7 +253,7 @@ func (d *destGrant) noteMade(dir *resolve.Dir, as string) error {
 	if d.made == nil {
 		d.made = make(map[fileID]bool)
 	}
-	err := unix.Fstat(dir.FD, &st)
+	err := sys.Fstat(dir.FD, &st)
 	d.made[idOf(&st)], d.setup.Made = true, append(d.setup.Made, as)
 	return err
 }
@@ -315,12 +316,12 @@ func (d *destGrant) narrow() bool {
 	}
 	for _, e := range d.top.Entries {
 		var st unix.Stat_t
-		exists := unix.Fstatat(d.dir.FD, d.diskName(e), &st, unix.AT_SYMLINK_NOFOLLOW) == nil
+		exists := sys.Fstatat(d.dir.FD, d.diskName(e), &st, unix.AT_SYMLINK_NOFOLLOW) == nil
 		isDir := entry.KindOf(e.Mode) == entry.Directory
 		if exists && isDir != (entry.KindOf(st.Mode) == entry.Directory) || !isDir && (o.Fuzzy > 0 || o.PartialDir != "") {
 			return false
 		}
-		if o.Backup && o.BackupDir == "" && !isDir && unix.Fstatat(d.dir.FD, d.diskName(e)+o.Suffix, &st, unix.AT_SYMLINK_NOFOLLOW) == nil &&
+		if o.Backup && o.BackupDir == "" && !isDir && sys.Fstatat(d.dir.FD, d.diskName(e)+o.Suffix, &st, unix.AT_SYMLINK_NOFOLLOW) == nil &&
 			entry.KindOf(st.Mode) == entry.Directory {
 			return false
 		}

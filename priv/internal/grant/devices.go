@@ -9,6 +9,7 @@ import (
 
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
+	"gorsync/internal/sys"
 )
 
 // Without a private mount and an empty root, a child could open a device that it
@@ -25,9 +26,9 @@ type placeholder struct {
 
 func (r *request) makeDevice(mode uint32) error {
 	if r.mounts && r.at.inside && r.at.root.FD >= 0 && !r.Options.WriteDevices && r.Layers.Chroots() {
-		return unix.Mknodat(r.at.parent.FD, r.at.name, mode, int(r.Rdev))
+		return sys.Mknodat(r.at.parent.FD, r.at.name, mode, int(r.Rdev))
 	}
-	if err := unix.Mknodat(r.at.parent.FD, r.at.name, mode, nowhere); err != nil {
+	if err := sys.Mknodat(r.at.parent.FD, r.at.name, mode, nowhere); err != nil {
 		return err
 	}
 	st, err := r.at.stat()
@@ -79,43 +80,29 @@ func (g *Grant) makeDevices() (failures []error) {
 func replaceDevice(s *spot, st *unix.Stat_t, rdev uint64, first *spot) error {
 	var dir unix.Stat_t
 	fd, temp := s.parent.FD, "."+rand.Text()
-	err := unix.Fstat(fd, &dir)
+	err := sys.Fstat(fd, &dir)
 	if err == nil && first != nil {
-		err = unix.Linkat(first.parent.FD, first.name, fd, temp, 0)
+		err = sys.Linkat(first.parent.FD, first.name, fd, temp, 0)
 	} else if err == nil {
-		err = unix.Mknodat(fd, temp, st.Mode&unix.S_IFMT, int(rdev))
+		err = sys.Mknodat(fd, temp, st.Mode&unix.S_IFMT, int(rdev))
 	}
 	if err != nil {
 		return err
 	}
 	if first == nil {
-		_ = unix.Lremovexattr(procPath(fd, temp), "system.posix_acl_access") // one that the directory has handed down, if any
+		_ = removeXattr(s.parent, temp, "system.posix_acl_access") // one that the directory has handed down, if any
 		err = errors.Join(
-			unix.Fchownat(fd, temp, int(st.Uid), int(st.Gid), unix.AT_SYMLINK_NOFOLLOW),
+			sys.Fchownat(fd, temp, int(st.Uid), int(st.Gid), unix.AT_SYMLINK_NOFOLLOW),
 			chmodAt(s.parent, temp, st.Mode&0o7777),
-			copyXattrs(procPath(fd, s.name), procPath(fd, temp)),
-			unix.UtimesNanoAt(fd, temp, []unix.Timespec{st.Atim, st.Mtim}, unix.AT_SYMLINK_NOFOLLOW),
+			copyXattrs(s.parent, s.name, temp),
+			sys.SetTimes(fd, temp, sys.Times{st.Atim, st.Mtim}),
 		)
 	}
 	if err == nil {
-		err = unix.Renameat(fd, temp, fd, s.name)
+		err = sys.Renameat(fd, temp, fd, s.name)
 	}
 	if err != nil {
-		_ = unix.Unlinkat(fd, temp, 0) // err is the one to report
+		_ = sys.Unlinkat(fd, temp, 0) // err is the one to report
 	}
-	return errors.Join(err, unix.UtimesNanoAt(fd, ".", []unix.Timespec{{Nsec: unix.UTIME_OMIT}, dir.Mtim}, 0))
-}
-
-func copyXattrs(from, to string) error {
-	names, _ := listXattrs(from) // a filesystem without attributes has none to copy
-	for _, name := range names {
-		value, err := getXattr(from, name)
-		if err == nil {
-			err = unix.Lsetxattr(to, name, value, 0)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
+	return errors.Join(err, sys.SetMTime(fd, ".", dir.Mtim))
 }

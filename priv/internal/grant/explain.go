@@ -13,6 +13,7 @@ import (
 	"gorsync/internal/entry"
 	"gorsync/internal/filter"
 	"gorsync/internal/options"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/resolve"
 	"gorsync/sandbox"
@@ -227,7 +228,7 @@ func (j *Job) modeOf(p string, follow bool) uint32 {
 		flags = 0
 	}
 	var st unix.Stat_t
-	if unix.Fstatat(dir.FD, name, &st, flags) != nil {
+	if sys.Fstatat(dir.FD, name, &st, flags) != nil {
 		return 0
 	}
 	return st.Mode

@@ -16,6 +16,7 @@ import (
 	"gorsync/internal/filter"
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/ident"
 	"gorsync/priv/internal/resolve"
@@ -229,7 +230,7 @@ func (g *Grant) Started() {
 // Finish does what had to wait until the child had gone, and returns what failed.
 func (g *Grant) Finish() []error {
 	for name := range g.temps {
-		_ = unix.Unlinkat(g.roots[0].dir.FD, name, 0) // only a child that was killed leaves one
+		_ = sys.Unlinkat(g.roots[0].dir.FD, name, 0) // only a child that was killed leaves one
 	}
 	for _, made := range g.unused {
 		made.removeIfEmpty()

@@ -7,6 +7,7 @@ import (
 
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/resolve"
 )
 
@@ -100,7 +101,7 @@ func (l *locator) namedPart(r *root, path string) (string, named, error) {
 func isTempOf(r *root, name string) bool {
 	for covered := range r.names {
 		if rest, ok := strings.CutPrefix(name, entry.TempPrefix(covered, true)); ok && len(rest) == entry.TempSuffix && entry.ValidName(name) {
-			return unix.Fstatat(r.dir.FD, name, new(unix.Stat_t), unix.AT_SYMLINK_NOFOLLOW) == unix.ENOENT
+			return sys.Fstatat(r.dir.FD, name, new(unix.Stat_t), unix.AT_SYMLINK_NOFOLLOW) == unix.ENOENT
 		}
 	}
 	return false
@@ -158,7 +159,7 @@ func (l *locator) walkFrom(r *root, dir *resolve.Dir, mode follow) (*resolve.Dir
 // followLast moves s to what its name leads to. The monitor reads the link itself, so a child gets only what one really names.
 func (l *locator) followLast(s *spot, mode follow) error {
 	var st unix.Stat_t
-	if err := unix.Fstatat(s.parent.FD, s.name, &st, unix.AT_SYMLINK_NOFOLLOW); err != nil || st.Mode&unix.S_IFMT != unix.S_IFLNK {
+	if err := sys.Fstatat(s.parent.FD, s.name, &st, unix.AT_SYMLINK_NOFOLLOW); err != nil || st.Mode&unix.S_IFMT != unix.S_IFLNK {
 		return err
 	}
 	if mode == followNone {
@@ -172,7 +173,7 @@ func (l *locator) followLast(s *spot, mode follow) error {
 		return err
 	}
 	s.parent, s.name, l.open = parent, name, append(l.open, parent)
-	if err := unix.Fstatat(parent.FD, name, &st, unix.AT_SYMLINK_NOFOLLOW); err != nil {
+	if err := sys.Fstatat(parent.FD, name, &st, unix.AT_SYMLINK_NOFOLLOW); err != nil {
 		return err
 	}
 	if mode != followAll && st.Mode&unix.S_IFMT != unix.S_IFDIR {

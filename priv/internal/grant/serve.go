@@ -9,6 +9,7 @@ import (
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
 	"gorsync/internal/ipc"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/resolve"
 	"gorsync/sandbox"
 )
@@ -169,9 +170,9 @@ func (l *locator) lookUp(op *control.Op, out *control.Outcome) error {
 func (s *spot) stat() (*unix.Stat_t, error) {
 	var st unix.Stat_t
 	if s.name == "." {
-		return &st, unix.Fstat(s.parent.FD, &st)
+		return &st, sys.Fstat(s.parent.FD, &st)
 	}
-	return &st, unix.Fstatat(s.parent.FD, s.name, &st, unix.AT_SYMLINK_NOFOLLOW)
+	return &st, sys.Fstatat(s.parent.FD, s.name, &st, unix.AT_SYMLINK_NOFOLLOW)
 }
 
 func (r *request) stat() error {
@@ -182,7 +183,7 @@ func (r *request) stat() error {
 
 func (r *request) readlink() error {
 	var buf [entry.MaxPath]byte
-	n, err := unix.Readlinkat(r.at.parent.FD, r.at.name, buf[:])
+	n, err := sys.Readlinkat(r.at.parent.FD, r.at.name, buf[:])
 	r.out.Text = string(buf[:max(n, 0)])
 	return err
 }
@@ -244,7 +245,7 @@ func (r *request) list() error {
 		return err
 	}
 	defer ipc.CloseAll(view)
-	r.out.FD, err = unix.Openat(view, ".", unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	r.out.FD, err = sys.Openat(view, ".", unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	return err
 }
 
@@ -288,13 +289,13 @@ func (r *request) open() (err error) {
 		defer ipc.CloseAll(dir)
 	}
 	flags |= unix.O_NOFOLLOW | unix.O_NONBLOCK | unix.O_NOCTTY | unix.O_CLOEXEC
-	if r.out.FD, err = unix.Openat(dir, r.at.name, flags|noATime(o.OpenNoatime), r.Mode&0o777); err == unix.EPERM {
-		r.out.FD, err = unix.Openat(dir, r.at.name, flags, r.Mode&0o777)
+	if r.out.FD, err = sys.Openat(dir, r.at.name, flags|noATime(o.OpenNoatime), r.Mode&0o777); err == unix.EPERM {
+		r.out.FD, err = sys.Openat(dir, r.at.name, flags, r.Mode&0o777)
 	}
 	var st unix.Stat_t
 	if err == nil {
 		r.created()
-		err = unix.Fstat(r.out.FD, &st)
+		err = sys.Fstat(r.out.FD, &st)
 	}
 	if err != nil {
 		return err

@@ -11,6 +11,7 @@ import (
 	"gorsync/internal/entry"
 	"gorsync/internal/exit"
 	"gorsync/internal/report"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/resolve"
 	"gorsync/sandbox"
 )
@@ -196,7 +197,7 @@ func (d *destGrant) grantLater(p, purpose string, failed *control.Outcome) (*con
 	}
 	var before, after unix.Stat_t
 	above, _ := d.nearest(p)
-	if above != nil && unix.Fstat(above.FD, &before) != nil {
+	if above != nil && sys.Fstat(above.FD, &before) != nil {
 		above = nil
 	}
 	// A ".." after a missing name would leave directories that are neither used nor removed, past any quota.
@@ -208,11 +209,11 @@ func (d *destGrant) grantLater(p, purpose string, failed *control.Outcome) (*con
 		}
 		return nil, nil
 	}
-	if made > 0 && above != nil && unix.Fstat(above.FD, &after) == nil {
+	if made > 0 && above != nil && sys.Fstat(above.FD, &after) == nil {
 		if purpose != "backups" {
 			_ = chmodAt(dir, ".", 0o700) // as rsync makes it; the umask's mode is the fall-back
 			// Its time shows whether it was used. If that cannot be set, it is left in place.
-			_ = unix.UtimesNanoAt(dir.FD, ".", []unix.Timespec{{Nsec: unix.UTIME_OMIT}, {Sec: neverUsed}}, 0)
+			_ = sys.SetMTime(dir.FD, ".", unix.Timespec{Sec: neverUsed})
 		}
 		d.unused = append(d.unused, madeDir{dir, made, purpose != "backups" && path.IsAbs(p), above, before.Mtim, after.Mtim})
 	}
@@ -234,23 +235,23 @@ const neverUsed = 1_000_000_000
 
 func (m madeDir) removeIfEmpty() {
 	var st unix.Stat_t
-	if m.stays && unix.Fstat(m.dir.FD, &st) == nil && st.Mtim.Sec != neverUsed {
+	if m.stays && sys.Fstat(m.dir.FD, &st) == nil && st.Mtim.Sec != neverUsed {
 		return
 	}
-	untouched := unix.Fstat(m.above.FD, &st) == nil && st.Mtim == m.after
+	untouched := sys.Fstat(m.above.FD, &st) == nil && st.Mtim == m.after
 	for dir := m.dir; m.count > 0; m.count-- {
 		parent, err := dir.Dir("..", resolve.NoLinks)
 		if err != nil {
 			return
 		}
 		defer parent.Close()
-		if unix.Unlinkat(parent.FD, path.Base(dir.Path), unix.AT_REMOVEDIR) != nil {
+		if sys.Unlinkat(parent.FD, path.Base(dir.Path), unix.AT_REMOVEDIR) != nil {
 			return
 		}
 		dir = parent
 	}
 	if untouched {
 		// Only its owner may do this, and for anyone else a newer time is the only trace.
-		_ = unix.UtimesNanoAt(m.above.FD, ".", []unix.Timespec{{Nsec: unix.UTIME_OMIT}, m.before}, 0)
+		_ = sys.SetMTime(m.above.FD, ".", m.before)
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"gorsync/internal/entry"
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/resolve"
 	"gorsync/sandbox"
 )
@@ -146,7 +147,7 @@ func asTyped(base string) string {
 // searchable closes dir if its user may not enter it.
 func searchable(dir *resolve.Dir) error {
 	var st unix.Stat_t
-	err := unix.Fstatat(dir.FD, ".", &st, 0)
+	err := sys.Fstatat(dir.FD, ".", &st, 0)
 	if err != nil {
 		dir.Close()
 	}
@@ -199,14 +200,14 @@ func (s *sourceGrant) addName(r *root, a *argument) error {
 		return nil
 	}
 	defer parent.Close()
-	fd, err := unix.Openat(parent.FD, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+	fd, err := sys.Openat(parent.FD, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
 	var st unix.Stat_t
 	if errors.Is(err, unix.EMFILE) {
 		return failure(exit.FileIO, err, "cannot grant %s", s.Quoted(a.base+a.Name))
 	} else if err != nil {
 		return nil
 	}
-	err = unix.Fstat(fd, &st)
+	err = sys.Fstat(fd, &st)
 	kind := entry.KindOf(st.Mode)
 	tree := kind == entry.Directory && (s.Options.Recursive || a.Contents && s.Options.Dirs)
 	dir := &resolve.Dir{FD: fd, Path: path.Join(parent.Path, name), Jail: parent.Jail}
@@ -231,7 +232,7 @@ func (s *sourceGrant) followsArgument(r *root, p string) bool {
 		return o.CopyLinks || o.CopyDirlinks
 	}
 	var buf [entry.MaxPath]byte
-	n, err := unix.Readlinkat(r.dir.FD, p, buf[:])
+	n, err := sys.Readlinkat(r.dir.FD, p, buf[:])
 	dir, _ := entry.Split(p)
 	return err == nil && entry.UnsafeTarget(string(buf[:n]), dir)
 }

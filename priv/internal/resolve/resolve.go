@@ -15,6 +15,7 @@ import (
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
 	"gorsync/internal/ipc"
+	"gorsync/internal/sys"
 )
 
 // A Dir is an open directory. Its descriptor only names it.
@@ -56,7 +57,7 @@ const (
 
 // Cwd opens the working directory.
 func Cwd() (*Dir, error) {
-	fd, err := unix.Open(".", unix.O_PATH|unix.O_CLOEXEC, 0)
+	fd, err := sys.Open(".", unix.O_PATH|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return Root() // absolute paths still work from a directory that is closed to the user
 	}
@@ -69,7 +70,7 @@ func Cwd() (*Dir, error) {
 
 // Root opens "/".
 func Root() (*Dir, error) {
-	fd, err := unix.Open("/", unix.O_PATH|unix.O_CLOEXEC, 0)
+	fd, err := sys.Open("/", unix.O_PATH|unix.O_CLOEXEC, 0)
 	return &Dir{FD: fd, Path: "/"}, err
 }
 
@@ -254,7 +255,7 @@ func (w *walk) restart(p string) (string, error) {
 func (w *walk) up() error {
 	jail, above := w.at.Jail, path.Dir(w.at.Path)
 	if jail == nil || jail.Leaky {
-		fd, err := unix.Openat(w.at.FD, "..", unix.O_PATH|unix.O_CLOEXEC, 0)
+		fd, err := sys.Openat(w.at.FD, "..", unix.O_PATH|unix.O_CLOEXEC, 0)
 		return w.move(&Dir{FD: fd, Path: above, Jail: jail}, err)
 	}
 	// The directory may have been moved since, so come down again from the top.
@@ -271,11 +272,11 @@ func (w *walk) up() error {
 // down enters the directory name, or returns the target of the symlink name.
 func (w *walk) down(name string) (string, error) {
 	const flags = unix.O_PATH | unix.O_DIRECTORY | unix.O_CLOEXEC
-	fd, err := unix.Openat(w.at.FD, name, flags|unix.O_NOFOLLOW, 0)
+	fd, err := sys.Openat(w.at.FD, name, flags|unix.O_NOFOLLOW, 0)
 	if errors.Is(err, unix.ENOTDIR) {
 		target, linkErr := w.target(name)
 		if errors.Is(linkErr, errMagic) {
-			fd, err = unix.Openat(w.at.FD, name, flags, 0)
+			fd, err = sys.Openat(w.at.FD, name, flags, 0)
 		} else if linkErr != nil || target != "" {
 			return target, linkErr
 		}
@@ -288,13 +289,13 @@ var errMagic = errors.New("a link in /proc")
 
 // target returns where name leads if it is a symlink that may be followed, and nothing if it is no symlink.
 func (w *walk) target(name string) (string, error) {
-	fd, err := unix.Openat(w.at.FD, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+	fd, err := sys.Openat(w.at.FD, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return "", err
 	}
 	defer ipc.CloseAll(fd)
 	var st unix.Stat_t
-	if err := unix.Fstat(fd, &st); err != nil || st.Mode&unix.S_IFMT != unix.S_IFLNK {
+	if err := sys.Fstat(fd, &st); err != nil || st.Mode&unix.S_IFMT != unix.S_IFLNK {
 		return "", err
 	}
 	switch w.count++; {
@@ -306,7 +307,7 @@ func (w *walk) target(name string) (string, error) {
 		return "", errMagic
 	}
 	var buf [entry.MaxPath + 1]byte
-	n, err := unix.Readlinkat(fd, "", buf[:])
+	n, err := sys.Readlinkat(fd, "", buf[:])
 	if err == nil && n == 0 {
 		err = unix.ENOENT
 	}
@@ -316,7 +317,7 @@ func (w *walk) target(name string) (string, error) {
 // Magic reports whether d is in /proc and outside any jail, so that the kernel may follow its links.
 func (d *Dir) Magic() bool {
 	var fs unix.Statfs_t
-	return d.Jail == nil && unix.Fstatfs(d.FD, &fs) == nil && fs.Type == unix.PROC_SUPER_MAGIC
+	return d.Jail == nil && sys.Fstatfs(d.FD, &fs) == nil && fs.Type == unix.PROC_SUPER_MAGIC
 }
 
 // walker returns the user whose rights this thread has on files.
@@ -330,12 +331,9 @@ func (d *Dir) Open(name string, flags int, mode uint32) (*os.File, error) {
 	if !d.Magic() {
 		flags |= unix.O_NOFOLLOW
 	}
-	for {
-		fd, err := unix.Openat(d.FD, name, flags|unix.O_CLOEXEC|unix.O_NOCTTY, mode)
-		if err == nil {
-			return os.NewFile(uintptr(fd), path.Join(d.Abs(), name)), nil
-		} else if err != unix.EINTR {
-			return nil, err
-		}
+	fd, err := sys.AwaitLease(func() (int, error) { return sys.Openat(d.FD, name, flags|unix.O_CLOEXEC|unix.O_NOCTTY, mode) })
+	if err != nil {
+		return nil, err
 	}
+	return os.NewFile(uintptr(fd), path.Join(d.Abs(), name)), nil
 }

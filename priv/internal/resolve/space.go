@@ -13,6 +13,7 @@ import (
 	"gorsync/internal/entry"
 	"gorsync/internal/filter"
 	"gorsync/internal/ipc"
+	"gorsync/internal/sys"
 	"gorsync/internal/textfile"
 )
 
@@ -107,7 +108,7 @@ func (s *Space) MkdirAll(from *Dir, p string, use Use, dry bool) (*Dir, int, err
 		return nil, made + 1, err
 	}
 	defer parent.Close()
-	switch err := unix.Mkdirat(parent.FD, name, 0o777); {
+	switch err := sys.Mkdirat(parent.FD, name, 0o777); {
 	case err == nil:
 		dir, err = parent.Dir(name, NoLinks)
 		return dir, made + 1, err
@@ -141,7 +142,7 @@ func (s *Space) Open(from *Dir, p string, flags int, mode uint32) (*os.File, err
 	if dir.Jail != nil {
 		// A peer must not make the monitor wait on a FIFO, or open a device.
 		var st unix.Stat_t
-		if unix.Fstatat(dir.FD, name, &st, unix.AT_SYMLINK_NOFOLLOW) == nil && st.Mode&unix.S_IFMT != unix.S_IFREG {
+		if sys.Fstatat(dir.FD, name, &st, unix.AT_SYMLINK_NOFOLLOW) == nil && st.Mode&unix.S_IFMT != unix.S_IFREG {
 			return nil, Denied(unix.EINVAL, "it is not a regular file")
 		}
 		flags |= unix.O_NONBLOCK
@@ -248,7 +249,7 @@ func (s *Space) exists(p string) bool {
 		return false
 	}
 	defer dir.Close()
-	fd, err := unix.Openat(dir.FD, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
+	fd, err := sys.Openat(dir.FD, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
 	ipc.CloseAll(fd)
 	return err == nil
 }

@@ -6,6 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"gorsync/internal/ipc"
+	"gorsync/internal/sys"
 )
 
 // A Conn is the way to the peer. A descriptor that is not used is negative.
@@ -20,7 +21,7 @@ func Stdio() Conn {
 	Widen(1)
 	return Conn{In: 0, Out: 1, Batch: -1, Close: func() {
 		// The numbers stay taken, so that no later file can be mistaken for them.
-		if null, err := unix.Open(os.DevNull, unix.O_RDWR|unix.O_CLOEXEC, 0); err == nil {
+		if null, err := sys.Open(os.DevNull, unix.O_RDWR|unix.O_CLOEXEC, 0); err == nil {
 			defer ipc.CloseAll(null)
 			_, _ = unix.Dup3(null, 0, 0), unix.Dup3(null, 1, 0) // both numbers are open, so neither can fail
 		}
