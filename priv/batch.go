@@ -10,7 +10,6 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/filter"
 	"gorsync/internal/options"
-	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/session"
 )
 
@@ -50,7 +49,7 @@ func (c *client) writeBatchScript(end *session.Ending) error {
 		return nil
 	}
 	dest := options.ParseEndpoint(o.Args[len(o.Args)-1]).Path
-	script := options.BatchScript(child.StartedAs, c.words, dest, filter.ToScript(c.Rules, end.Agreed.Items), end.Agreed.Protocol, o.From0)
+	script := options.BatchScript(os.Args[0], c.words, dest, filter.ToScript(c.Rules, end.Agreed.Items), end.Agreed.Protocol, o.From0)
 	_, err := c.batchScript.WriteString(script)
 	if err = errors.Join(err, c.batchScript.Close()); err != nil {
 		return exit.Errorf(exit.FileIO, "Batch file %s.sh write error: %s", o.WriteBatch, exit.Reason(err))

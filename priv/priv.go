@@ -12,7 +12,6 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
-	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/daemon"
 	"gorsync/priv/internal/forced"
 	"gorsync/priv/internal/output"
@@ -35,7 +34,7 @@ func Main(args []string) int {
 	}
 	program, words := "gorsync", []string(nil)
 	if len(args) > 0 {
-		if child.StartedAs, words = args[0], args[1:]; filepath.Base(args[0]) == "rsync" {
+		if words = args[1:]; filepath.Base(args[0]) == "rsync" {
 			program = "rsync"
 		} else if filepath.Base(args[0]) == forced.RrsyncName {
 			return int(forced.RunRrsync(words))

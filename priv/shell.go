@@ -16,6 +16,7 @@ import (
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
 	"gorsync/priv/internal/child"
+	"gorsync/priv/internal/program"
 	"gorsync/priv/internal/session"
 )
 
@@ -79,19 +80,10 @@ func (p *peerCommand) start(o *options.Options) (session.Conn, error) {
 	defer stdout.Close()
 	conn := session.Conn{In: ends[3], Out: ends[1], Batch: -1, Close: func() { ipc.CloseAll(ends[1], ends[3]) }}
 
-	p.cmd = exec.Command(p.argv[0])
-	if p.path != "" {
-		p.cmd = exec.Command(p.path)
-	} else if p.cmd.Err == exec.ErrDot {
-		p.cmd.Err = nil // the user's own PATH says so
-	}
-	p.cmd.Args, p.cmd.Env = p.argv, append(os.Environ(), p.env...)
-	p.cmd.Stdin, p.cmd.Stdout, p.cmd.Stderr = stdin, stdout, cmp.Or(p.stderr, os.Stderr)
-	if err := p.cmd.Start(); err != nil {
+	var err error
+	like := &exec.Cmd{Path: p.path, Args: p.argv, Env: append(os.Environ(), p.env...), Stdin: stdin, Stdout: stdout, Stderr: cmp.Or(p.stderr, os.Stderr)}
+	if p.cmd, err = program.Start(like); err != nil {
 		conn.Close()
-		if _, notFound := err.(*exec.Error); notFound {
-			err = unix.ENOENT
-		}
 		return conn, exit.Errorf(exit.IPC, "Failed to exec %s: %s", p.argv[0], exit.Reason(err))
 	}
 	if o.BlockingIO == options.Off {

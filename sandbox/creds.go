@@ -25,10 +25,13 @@ const (
 	// CapSysAdmin is for trusted.* and security.* attributes. Every pledge
 	// refuses the calls, such as mount, that make it dangerous.
 	CapSysAdmin Caps = 1 << unix.CAP_SYS_ADMIN
+	// CapSysResource is for writing past a file owner's disk quota. Every pledge
+	// refuses the calls that would raise the process's own limits or change a quota.
+	CapSysResource Caps = 1 << unix.CAP_SYS_RESOURCE
 )
 
 const (
-	keepable = CapChown | CapDACOverride | CapDACReadSearch | CapFowner | CapFsetid | CapSetfcap | CapSysAdmin
+	keepable = CapChown | CapDACOverride | CapDACReadSearch | CapFowner | CapFsetid | CapSetfcap | CapSysAdmin | CapSysResource
 
 	capSetuid  Caps = 1 << unix.CAP_SETUID
 	capSetgid  Caps = 1 << unix.CAP_SETGID
@@ -45,6 +48,7 @@ var capNames = [...]struct {
 	{CapFowner, "fowner"},
 	{CapFsetid, "fsetid"},
 	{CapSysAdmin, "sys_admin"},
+	{CapSysResource, "sys_resource"},
 	{CapSetfcap, "setfcap"},
 }
 
@@ -171,6 +175,9 @@ func (s *script) dropPrivilege(u *User, keep Caps) error {
 			s.add("keeping capabilities", unix.SYS_PRCTL, unix.PR_SET_KEEPCAPS, 1)
 		}
 		s.switchUser(u)
+	}
+	if permitted == 0 {
+		return nil // nothing is left to give up, and a filter around the process may forbid the call
 	}
 	// Emptying the inheritable set empties the ambient one too.
 	caps := &capState{header: unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}}

@@ -37,7 +37,9 @@ func Enter(c Confinement) error {
 	if err := dropTerminal(); err != nil {
 		return err
 	}
-	if err := c.restrictThreads(); err != nil {
+	if err := c.restrictThreads(); errors.Is(err, unix.E2BIG) {
+		return fmt.Errorf("16 Landlock layers are in use already, which is the kernel's limit: %w", err)
+	} else if err != nil {
 		return err
 	}
 	// A change of credentials resets both this and the parent-death signal.

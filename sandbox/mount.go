@@ -66,6 +66,12 @@ func EmptyRoot() (int, error) {
 	if fd, err := emptyMount(); err == nil {
 		return fd, nil
 	}
+	return EmptyRootWithoutMounts()
+}
+
+// EmptyRootWithoutMounts is [EmptyRoot] for a process that must not even try to mount.
+// It needs a temporary directory that it may write.
+func EmptyRootWithoutMounts() (int, error) {
 	var errs []error
 	for _, parent := range []string{"/dev/shm", "/run", os.TempDir()} {
 		fd, err := removedDir(parent)

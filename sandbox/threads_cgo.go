@@ -19,7 +19,7 @@ type threads struct{ taskDir int }
 func findThreads() (threads, error) {
 	fd, err := unix.Open("/proc/self/task", unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {
-		return threads{}, fmt.Errorf("a cgo build needs /proc/self/task to find its threads: %w", err)
+		return threads{}, fmt.Errorf("a cgo build needs /proc/self/task to find its threads; mount /proc, or build with CGO_ENABLED=0: %w", err)
 	}
 	return threads{fd}, nil
 }

@@ -67,7 +67,7 @@ _gorsync() {
 	--sockopts) :; return ;;
 	--password-file) compopt -o default; return ;;
 	--early-input) compopt -o default; return ;;
-	--sandbox-without) mapfile -t COMPREPLY < <(compgen -W 'landlock seccomp landlock,seccomp' -- "$cur"); return ;;
+	--sandbox-without) mapfile -t COMPREPLY < <(compgen -W 'landlock seccomp landlock,seccomp mounts chroot' -- "$cur"); return ;;
 	--restrict) compopt -o dirnames; return ;;
 	--allow-read) compopt -o dirnames; return ;;
 	--allow-write) compopt -o dirnames; return ;;

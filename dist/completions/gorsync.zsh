@@ -217,7 +217,7 @@ _arguments -s -S \
 	'*--early-input=[feed FILE to the daemon'\''s early hook]:FILE:_files' \
 	'*--sandbox-check[try to escape the sandbox, and report]' \
 	'*--sandbox-explain[print what each process could do, and stop]' \
-	'*--sandbox-without=[run without landlock, seccomp or both]:LAYERS:(landlock seccomp landlock,seccomp)' \
+	'*--sandbox-without=[run without landlock, seccomp, mounts or chroot]:LAYERS:(landlock seccomp landlock,seccomp mounts chroot)' \
 	'*--restrict=[serve an ssh key, with DIR as the client'\''s /]:DIR:_files -/' \
 	'*--allow-read=[serve an ssh key that may read DIR; repeatable]:DIR:_files -/' \
 	'*--allow-write=[serve an ssh key that may write DIR; repeatable]:DIR:_files -/' \

@@ -44,6 +44,9 @@ type answer struct {
 	fds     []int
 }
 
+// LayersHint is the advice for a process that can take no further Landlock ruleset.
+const LayersHint = "start gorsync under fewer sandboxes, or run without this layer: --sandbox-without=landlock"
+
 // Join confines this process as the monitor says, and only then reads its setup.
 // It does not return if either fails.
 func Join[Setup any]() (*Child, *Setup) {
@@ -61,7 +64,11 @@ func Join[Setup any]() (*Child, *Setup) {
 		err = sandbox.Enter(confine.Confinement)
 	}
 	if err != nil {
-		c.Exit(Failure("gorsync", exit.Errorf(exit.Unsupported, "cannot confine %s: %w", os.Args[0], err)))
+		failure := exit.Errorf(exit.Unsupported, "cannot confine %s: %w", os.Args[0], err)
+		if errors.Is(err, syscall.E2BIG) {
+			failure.Hint = LayersHint
+		}
+		c.Exit(Failure("gorsync", failure))
 	}
 	cores.Allow(confine.Cores)
 	setup, _ := expect[Setup](conn)

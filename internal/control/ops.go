@@ -40,12 +40,14 @@ const (
 	OpPublish                   // names the unnamed file whose descriptor comes with the call
 	OpRename                    // To, Flags
 	OpRemove                    // Flags
+	OpRoot                      // gives a new descriptor of the root, with any automount at the place triggered
 
 	OpReadRules // Text is a rule file's name, in the directory Path, named by the file To.Path; gives Value
 	OpUserName  // UID; gives Text
 	OpGroupName // GID; gives Text
 	OpUserID    // Text; gives ID
 	OpGroupID   // Text; gives ID
+	OpGaps      // gives Gaps
 )
 
 // A Place is a path below a root.
@@ -82,6 +84,7 @@ type Outcome struct {
 	Value  []byte
 	Names  []string
 	ID     uint32
+	Gaps   []Gap
 	// FD is the descriptor that OpOpen gave, or negative.
 	FD int
 }

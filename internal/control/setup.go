@@ -130,6 +130,7 @@ type FSSetup struct {
 	Rules  []filter.Rule
 	Policy Policy
 	Roots  []Root
+	Mounts Mounts
 	Umask  uint32
 
 	From *SourceSetup
@@ -141,10 +142,28 @@ type Root struct {
 	// FD is negative if the directory itself is not granted. The child then
 	// reaches a few names in it through the monitor.
 	FD int
+	// Lent is set if the child is to ask for FD whenever it needs it, so that descriptors do not grow with the arguments.
+	Lent bool
+	// ByName is set if only some names below FD are granted. Landlock knows those by their inodes, so it denies
+	// a file that has been replaced since, and on 9p every file. The monitor still opens them.
+	ByName bool
 	// Grants are directories below a root that is not granted itself, by their paths from it.
 	Grants []Grant
 	Abs    string // the absolute path, for filter rules
 	Shown  string // what messages put in front of a name in it; empty or ending in a slash
+}
+
+// Mounts says where the roots, if they are private copies of mounts, do not show what the system shows.
+type Mounts struct {
+	// Changes is an epoll descriptor that has an event when it is time for OpGaps, or negative.
+	Changes int
+	Gaps    []Gap
+}
+
+// A Gap is an automount point, or a mount that is newer than the roots.
+type Gap struct {
+	Dir  Place
+	Name string // empty for every name in Dir
 }
 
 // A Grant says that Path is the root with the index Root.

@@ -83,8 +83,12 @@ func (l *Layers) add(source, list string) error {
 			l.Landlock = true
 		case "seccomp":
 			l.Seccomp = true
+		case "mounts":
+			l.Mounts = true
+		case "chroot":
+			l.Chroot = true
 		default:
-			return usagef("%s: %q is not a layer of the sandbox", source, name).WithHint("the layers are landlock and seccomp")
+			return usagef("%s: %q is not a layer of the sandbox", source, name).WithHint("the layers are landlock, seccomp, mounts and chroot")
 		}
 	}
 	return nil

@@ -128,7 +128,7 @@ func Choices(name string) []string {
 	case "reflink":
 		return []string{"auto", "always", "never"}
 	case "sandbox-without":
-		return []string{"landlock", "seccomp", "landlock,seccomp"}
+		return []string{"landlock", "seccomp", "landlock,seccomp", "mounts", "chroot"}
 	}
 	return nil
 }

@@ -382,7 +382,7 @@ type Debug struct {
 
 // Layers names layers of the sandbox.
 type Layers struct {
-	Landlock, Seccomp bool
+	Landlock, Seccomp, Mounts, Chroot bool
 }
 
 // Restrict is the policy of a forced command.

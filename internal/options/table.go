@@ -170,7 +170,7 @@ var table = [...]Option{
 
 	{Name: "sandbox-check", Group: Confining, Flags: OwnOption | InDaemon, Help: "try to escape the sandbox, and report"},
 	{Name: "sandbox-explain", Group: Confining, Flags: OwnOption | InDaemon, Help: "print what each process could do, and stop"},
-	{Name: "sandbox-without", Arg: "LAYERS", Group: Confining, Flags: OwnOption | InDaemon, Help: "run without landlock, seccomp or both"},
+	{Name: "sandbox-without", Arg: "LAYERS", Group: Confining, Flags: OwnOption | InDaemon, Help: "run without landlock, seccomp, mounts or chroot"},
 
 	{Name: "restrict", Arg: "DIR", Group: Restricting, Flags: OwnOption, Help: "serve an ssh key, with DIR as the client's /"},
 	{Name: "allow-read", Arg: "DIR", Group: Restricting, Flags: OwnOption, Help: "serve an ssh key that may read DIR; repeatable"},

@@ -296,7 +296,7 @@ func (w *walker) scan(sc *scan, path string) {
 		w.sumAll(w.items[first:])
 	}
 	switch {
-	case errors.Is(err, unix.ENOENT):
+	case errors.Is(err, unix.ENOENT) && !sc.dir.Exists(): // an automount that fails gives this error too
 		w.vanished("directory", sc.dir, "")
 	case err != nil:
 		w.Child.AddTrouble(entry.TroubleIO)

@@ -5,6 +5,7 @@
 package tree
 
 import (
+	"cmp"
 	"errors"
 	"strings"
 	"sync"
@@ -32,36 +33,50 @@ type FS struct {
 
 	roots      []control.Root
 	dirs       []*Dir
+	granted    map[control.Place]*Dir // the roots that lie in others
+	gaps       gaps
 	noATime    bool
 	madeDevice atomic.Bool
 }
 
 // New returns the FS of roots. With noATime, reading leaves access times alone.
-func New(m Monitor, roots []control.Root, noATime bool) *FS {
-	fs := &FS{Monitor: m, roots: roots, noATime: noATime}
+func New(m Monitor, roots []control.Root, mounts control.Mounts, noATime bool) *FS {
+	fs := &FS{Monitor: m, roots: roots, granted: make(map[control.Place]*Dir), noATime: noATime}
 	for i, r := range roots {
-		fs.dirs = append(fs.dirs, &Dir{fs: fs, place: control.Place{Root: i}, fd: r.FD, holds: 1, pinned: true, proxied: r.FD < 0})
+		d := &Dir{fs: fs, place: control.Place{Root: i}, fd: r.FD, copy: -1, proxied: r.FD < 0}
+		if !r.Lent {
+			d.holds = 1 // for good
+		}
+		fs.dirs = append(fs.dirs, d)
 	}
+	for i, r := range roots {
+		for _, g := range r.Grants {
+			fs.granted[control.Place{Root: i, Path: g.Path}] = fs.dirs[g.Root]
+		}
+	}
+	fs.gaps.start(m, mounts)
 	return fs
 }
 
-// Root returns root i, which is always held.
+// Root returns root i. It is always held, unless it is one of a source's many arguments.
 func (fs *FS) Root(i int) *Dir { return fs.dirs[i] }
 
 // A Dir is a directory. It is open while it is held, and is opened again from
-// its parent when it is next held, so that descriptors in use stay as few as
-// the tree is deep. Its other methods need a hold.
+// its parent when it is next held, so that few descriptors are in use however
+// wide or deep the tree is. Its other methods need a hold.
 type Dir struct {
 	fs     *FS
-	parent *Dir
+	parent *Dir // nil for a root
 	name   string
+	depth  int
 	follow bool
-	pinned bool // a root
 
 	mu       sync.Mutex
 	holds    int
+	anchor   *Dir // the nearest directory above that this one holds
 	place    control.Place
 	fd       int  // negative if the directory is not granted
+	copy     int  // the top of a new private mount that fd lies in, or negative
 	readable bool // fd can list the directory and change it; otherwise it only names it
 	proxied  bool // only the monitor can open or change what is in it
 	through  *Dir // where a followed symlink led, inside the grant
@@ -69,7 +84,7 @@ type Dir struct {
 
 // Sub returns the directory name in d, not yet held. With follow, name may be a symlink to one.
 func (d *Dir) Sub(name string, follow bool) *Dir {
-	return &Dir{fs: d.fs, parent: d, name: name, follow: follow, fd: -1}
+	return &Dir{fs: d.fs, parent: d, name: name, depth: d.depth + 1, follow: follow, fd: -1, copy: -1}
 }
 
 // Follows reports whether d was asked for as a name that may be a symlink.
@@ -90,61 +105,128 @@ func (d *Dir) Walk(path string) *Dir {
 func (d *Dir) Hold() error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.holds == 0 {
-		if err := d.parent.Hold(); err != nil {
+	var err error
+	switch {
+	case d.holds > 0:
+	case d.parent == nil:
+		err = d.openLent()
+	default:
+		if err = d.parent.Hold(); err != nil {
 			return err
 		}
-		if err := d.open(); err != nil {
+		if err = d.open(); err != nil {
+			d.release()
 			d.parent.Drop()
 			return err
 		}
+		d.moor()
 	}
-	d.holds++
-	return nil
+	if err == nil {
+		d.holds++
+	}
+	return err
+}
+
+// nearTop is the depth down to which a directory holds all those above it.
+const nearTop = 8
+
+// moor trades the hold on d's parent for one on its anchor. Deep down, that is the directory whose depth is d's
+// without its lowest bit: the holds then grow with the logarithm of the depth, and most neighbours are a few steps away.
+func (d *Dir) moor() {
+	d.anchor = d.parent
+	for want := max(nearTop, d.depth&(d.depth-1)); d.anchor.depth > want && d.anchor.copy < 0; {
+		d.anchor = d.anchor.anchor
+	}
+	if d.anchor != d.parent {
+		_ = d.anchor.Hold() // the parent holds it, so there is nothing to fail
+		d.parent.Drop()
+	}
 }
 
 // Drop gives up a hold.
 func (d *Dir) Drop() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.holds--; d.holds > 0 || d.pinned {
+	if d.holds--; d.holds > 0 {
 		return
 	}
+	d.release()
+	if d.anchor != nil {
+		d.anchor.Drop()
+	}
+}
+
+func (d *Dir) release() {
 	if d.through != nil {
 		d.through.Drop()
 	} else {
-		ipc.CloseAll(d.fd)
+		ipc.CloseAll(d.fd, d.copy)
 	}
-	d.fd, d.through = -1, nil
-	d.parent.Drop()
+	d.fd, d.copy, d.through = -1, -1, nil
 }
 
-func (d *Dir) open() (err error) {
+// openLent opens a root that the monitor gives only on request.
+func (d *Dir) openLent() error {
+	o := d.ask(control.Op{Kind: control.OpRoot}, "")
+	if d.fd, d.proxied = o.FD, o.FD < 0; !d.proxied && !d.fs.roots[d.place.Root].ByName {
+		// If Landlock does not know the directory again, everything in it is left to the monitor.
+		fd, err := d.fs.openat(d.fd, ".", unix.O_DIRECTORY, 0)
+		ipc.CloseAll(fd)
+		d.proxied = errors.Is(err, unix.EACCES)
+	}
+	return o.Err()
+}
+
+func (d *Dir) open() error {
 	p := d.parent
 	d.place = p.Place(d.name)
-	if p.fd < 0 {
-		for _, g := range d.fs.roots[p.place.Root].Grants {
-			if g.Path == d.place.Path {
-				return d.become(d.fs.dirs[g.Root])
-			}
-		}
+	if other := d.fs.granted[d.place]; other != nil {
+		return d.become(other)
 	}
 	if d.follow && !p.proxied {
 		if o := p.ask(control.Op{Kind: control.OpResolve, Follow: true}, d.name); o.Err() == nil {
 			return d.become(d.fs.dirs[d.place.Root].Walk(o.Text))
 		}
 	}
-	if d.proxied = p.proxied || d.follow; d.proxied {
-		o := p.ask(control.Op{Kind: control.OpOpen, Flags: unix.O_DIRECTORY, Follow: d.follow}, d.name)
-		d.fd, d.readable = o.FD, false
-		return o.Err()
+	if p.proxied || d.follow {
+		return d.openProxied()
 	}
+	d.proxied = false
+	if !p.isGap(d.name) {
+		err := d.openIn(p.fd)
+		// Only now can it be known that nothing was mounted here, which this very open may have caused.
+		if watchErr := d.fs.gaps.update(); watchErr != nil || !p.isGap(d.name) {
+			return cmp.Or(watchErr, err)
+		}
+		d.release()
+	}
+	return d.openGap()
+}
+
+func (d *Dir) openProxied() error {
+	o := d.parent.ask(control.Op{Kind: control.OpOpen, Flags: unix.O_DIRECTORY, Follow: d.follow}, d.name)
+	d.fd, d.readable, d.proxied = o.FD, false, true
+	return o.Err()
+}
+
+// openIn opens d by its name in the directory fd.
+func (d *Dir) openIn(fd int) (err error) {
 	const flags = unix.O_DIRECTORY | unix.O_NOFOLLOW
-	d.fd, err = d.fs.openat(p.fd, d.name, flags, 0)
+	d.fd, err = d.fs.openat(fd, d.name, flags, 0)
 	if d.readable = err == nil; errors.Is(err, unix.EACCES) {
-		d.fd, err = d.fs.openat(p.fd, d.name, flags|unix.O_PATH, 0)
+		d.fd, err = d.fs.openat(fd, d.name, flags|unix.O_PATH, 0)
 	}
 	return err
+}
+
+// Exists reports whether d's name is still there. It needs no hold.
+func (d *Dir) Exists() bool {
+	if d.parent == nil || d.parent.Hold() != nil {
+		return false
+	}
+	defer d.parent.Drop()
+	var st Stat
+	return d.parent.Stat(d.name, &st) == nil && entry.KindOf(st.Mode) == entry.Directory
 }
 
 func (d *Dir) become(other *Dir) error {
@@ -164,7 +246,7 @@ func (d *Dir) Place(name string) control.Place {
 func (d *Dir) Granted() bool { return !d.proxied }
 
 func (d *Dir) path() (root *control.Root, path string) {
-	if d.pinned {
+	if d.parent == nil {
 		return &d.fs.roots[d.place.Root], ""
 	}
 	root, path = d.parent.path()

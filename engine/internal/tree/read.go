@@ -28,12 +28,23 @@ func (fs *FS) openat(dirfd int, name string, flags int, mode uint32) (fd int, er
 			return fd, nil
 		}
 	}
-	return sys.Openat(dirfd, name, flags, mode)
+	if fd, err = sys.Openat(dirfd, name, flags, mode); err == unix.EACCES {
+		var on unix.Statfs_t
+		if sys.Fstatfs(dirfd, &on) == nil && on.Type == unix.ECRYPTFS_SUPER_MAGIC {
+			err = errECryptfs
+		}
+	}
+	return fd, err
+}
+
+var errECryptfs error = &control.DeniedError{
+	Errno: unix.EACCES,
+	Rule:  "this is on eCryptfs, where Landlock does not work; --sandbox-without=landlock runs without that layer",
 }
 
 // Stat describes name, or d itself if name is empty. It follows no symlink.
 func (d *Dir) Stat(name string, st *Stat) error {
-	if d.fd < 0 {
+	if d.fd < 0 || d.isGap(name) {
 		return statFrom(d.ask(control.Op{Kind: control.OpStat}, name), st)
 	}
 	if name == "" {
@@ -79,10 +90,13 @@ func (d *Dir) Open(name string, flags int, mode uint32) (File, error) {
 }
 
 func (d *Dir) openNow(name string, flags int, mode uint32) (File, error) {
-	if d.proxied {
+	if d.proxied || d.isGap(name) {
 		return d.askOpen(name, flags, mode, false)
 	}
 	fd, err := d.fs.openat(d.fd, name, flags|unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_NOCTTY, mode)
+	if d.mayBeGranted(err) {
+		return d.askOpen(name, flags, mode, false)
+	}
 	if err == nil && d.fs.Blind && flags&unix.O_ACCMODE != unix.O_WRONLY {
 		if st := new(Stat); File(fd).Stat(st) != nil || st.Mode&unix.S_IFMT != unix.S_IFDIR {
 			File(fd).Discard()
@@ -90,6 +104,11 @@ func (d *Dir) openNow(name string, flags int, mode uint32) (File, error) {
 		}
 	}
 	return File(fd), err
+}
+
+// mayBeGranted reports whether err may be Landlock's failure to know a granted file.
+func (d *Dir) mayBeGranted(err error) bool {
+	return err == unix.EACCES && d.fs.roots[d.place.Root].ByName
 }
 
 // OpenByMonitor opens what only the monitor can: a device, or with follow, a symlink's target.
@@ -144,12 +163,13 @@ func (d *Dir) List(each func(name string, typ uint8)) error {
 
 // openSelf opens d for reading, with an offset of its own.
 func (d *Dir) openSelf() (File, error) {
-	if d.proxied {
-		o := d.ask(control.Op{Kind: control.OpList}, "")
-		return File(o.FD), o.Err()
+	if !d.proxied {
+		if fd, err := d.fs.openat(d.fd, ".", unix.O_DIRECTORY, 0); !d.mayBeGranted(err) {
+			return File(fd), err
+		}
 	}
-	fd, err := d.fs.openat(d.fd, ".", unix.O_DIRECTORY, 0)
-	return File(fd), err
+	o := d.ask(control.Op{Kind: control.OpList}, "")
+	return File(o.FD), o.Err()
 }
 
 // A File is a descriptor. A negative one is no file.

@@ -18,6 +18,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/stream"
+	"gorsync/priv/internal/outer"
 	"gorsync/sandbox"
 )
 
@@ -61,17 +62,6 @@ type Process struct {
 	reaped bool
 }
 
-// Self returns the path by which this program runs itself. It holds even if the file has been replaced.
-func Self() string {
-	if _, err := os.Stat("/proc/self/exe"); err == nil {
-		return "/proc/self/exe"
-	}
-	return StartedAs
-}
-
-// StartedAs is the program's path, for a system without /proc.
-var StartedAs string
-
 // Start starts the child and has it confine itself. The caller then sends its
 // setup. The child is killed if the calling thread ends, which a Go thread does
 // only when a goroutine that locked it returns.
@@ -97,11 +87,7 @@ func (s *Spec) Start() (_ *Process, err error) {
 	if s.Layers.Seccomp {
 		c.Pledge = s.Pledge
 	}
-	if s.Layers.Root {
-		if root, err := emptyRoot(); err == nil {
-			c.Root = s.Pass(root)
-		}
-	}
+	c.Root = s.Pass(s.Layers.emptyRoot())
 	if p := s.Standby.take(len(s.files)); p != nil {
 		confine.Reserved, c.CPUs = reserved, p.cpus
 		if p.Conn.Send(&confine, s.files...) == nil {
@@ -118,8 +104,6 @@ func (s *Spec) Start() (_ *Process, err error) {
 	_ = p.Conn.Send(&confine) // if it has died already, Wait says how
 	return p, nil
 }
-
-var emptyRoot = sync.OnceValues(sandbox.EmptyRoot)
 
 // fork starts a process that inherits fds, and holds the next spare numbers too.
 func fork(name string, fds []int, spare int) (*Process, error) {
@@ -156,7 +140,7 @@ func fork(name string, fds []int, spare int) (*Process, error) {
 
 // CloseInherited keeps from all processes started later whatever gorsync's own parent left open.
 var CloseInherited = sync.OnceFunc(func() {
-	if unix.CloseRange(3, ^uint(0)>>32, unix.CLOSE_RANGE_CLOEXEC) == nil {
+	if !outer.Kills(outer.CloseRange) && unix.CloseRange(3, ^uint(0)>>32, unix.CLOSE_RANGE_CLOEXEC) == nil {
 		return
 	}
 	entries, err := os.ReadDir("/proc/self/fd")
@@ -212,6 +196,9 @@ func (p *Process) Wait() error {
 		return exit.Errorf(exit.Crashed, "%s ended with status %d", p.Name, status.ExitStatus())
 	case status.Signal() == unix.SIGINT || status.Signal() == unix.SIGTERM || status.Signal() == unix.SIGHUP:
 		return &exit.Error{Code: exit.Signal}
+	case status.Signal() == unix.SIGSYS && outer.Filtered():
+		return exit.Errorf(exit.Crashed, "%s was %w", p.Name, ErrFilter).
+			WithHint("gorsync itself was started under a filter, which may be the one; docs/compatibility.md lists the calls that it needs")
 	case status.Signal() == unix.SIGSYS:
 		return exit.Errorf(exit.Crashed, "%s was %w", p.Name, ErrFilter)
 	}

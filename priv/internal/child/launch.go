@@ -7,6 +7,8 @@ import (
 	"syscall"
 	"unsafe"
 
+	"gorsync/priv/internal/outer"
+
 	"golang.org/x/sys/unix"
 )
 
@@ -23,7 +25,7 @@ func launch(name string, attr *syscall.ProcAttr) (pid int, cpus *unix.CPUSet, er
 		_ = unix.Prctl(unix.PR_SET_TIMERSLACK, timerSlack, 0, 0, 0)
 		defer unix.Prctl(unix.PR_SET_TIMERSLACK, uintptr(own), 0, 0, 0) //nolint:errcheck // as above
 	}
-	if own := new(unix.CPUSet); unix.SchedGetaffinity(0, own) == nil && own.Count() > 1 && unix.SchedSetaffinity(0, nextCPU(own)) == nil {
+	if own := new(unix.CPUSet); unix.SchedGetaffinity(0, own) == nil && own.Count() > 1 && !outer.Kills(outer.Affinity) && unix.SchedSetaffinity(0, nextCPU(own)) == nil {
 		cpus = own
 		defer unix.SchedSetaffinity(0, own) //nolint:errcheck // the thread has just had these
 	}

@@ -18,7 +18,7 @@ type Standby struct {
 }
 
 const (
-	reserved    = 10 // descriptors that a Standby can take
+	reserved    = 11 // descriptors that a Standby can take
 	standbyTime = 50 * time.Millisecond
 )
 

@@ -16,6 +16,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/daemonconf"
 	"gorsync/priv/internal/sockopts"
 )
@@ -40,7 +41,7 @@ func (l *listener) open(config *daemonconf.Config, given []int) error {
 		}
 		if fd == 0 { // which the monitors would inherit
 			fd, _ = unix.FcntlInt(0, unix.F_DUPFD_CLOEXEC, 3)
-			silence(slices.DeleteFunc([]int{0, 1, 2}, func(std int) bool { return !sameFile(std, fd) })...)
+			sys.Silence(slices.DeleteFunc([]int{0, 1, 2}, func(std int) bool { return !sameFile(std, fd) })...)
 		}
 		if err := unix.SetNonblock(fd, true); err != nil {
 			return exit.Errorf(exit.SocketIO, "cannot use the socket that was passed: %s", exit.Reason(err))

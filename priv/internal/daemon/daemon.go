@@ -11,11 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	"gorsync/internal/exit"
-	"gorsync/internal/ipc"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
 	"gorsync/internal/sys"
-	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/daemonconf"
 	"gorsync/priv/internal/output"
 	"gorsync/priv/internal/session"
@@ -112,12 +110,12 @@ func serveInherited(o *options.Options, in, out int) exit.Code {
 	}
 	// No hook may inherit the connection, and under inetd it is standard error too.
 	if sameFile(2, in) {
-		silence(2)
+		sys.Silence(2)
 	}
 	if sameFile(1, out) {
-		silence(1)
+		sys.Silence(1)
 	}
-	silence(in)
+	sys.Silence(in)
 	c.inherited = true
 	return c.serve()
 }
@@ -125,16 +123,6 @@ func serveInherited(o *options.Options, in, out int) exit.Code {
 func sameFile(a, b int) bool {
 	var sa, sb unix.Stat_t
 	return sys.Fstat(a, &sa) == nil && sys.Fstat(b, &sb) == nil && sa.Dev == sb.Dev && sa.Ino == sb.Ino
-}
-
-// silence makes each of fds the null device.
-func silence(fds ...int) {
-	if null, err := sys.Open(os.DevNull, unix.O_RDWR|unix.O_CLOEXEC, 0); err == nil {
-		defer ipc.CloseAll(null)
-		for _, fd := range fds {
-			_ = unix.Dup3(null, fd, 0) // both are open, so it cannot fail
-		}
-	}
 }
 
 // check is --check-config.
@@ -165,8 +153,7 @@ func check(o *options.Options, out *output.Output) exit.Code {
 
 // A handover gives a connection to a monitor. Its descriptor comes with it, or else is passedFD.
 type handover struct {
-	Options   options.Options
-	StartedAs string
+	Options options.Options
 }
 
 // progress is what a monitor tells the listener: the client's real address, or else that it has been let in.
@@ -188,7 +175,6 @@ func monitorMain() exit.Code {
 		unix.CloseOnExec(passedFD)
 		fds = []int{passedFD}
 	}
-	child.StartedAs = h.StartedAs
 	c := newConnection(&h.Options)
 	c.in, c.out, c.listener = fds[0], fds[0], listener
 	return c.serve()

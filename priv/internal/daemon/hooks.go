@@ -19,6 +19,7 @@ import (
 	"gorsync/internal/options"
 	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/daemonconf"
+	"gorsync/priv/internal/resolve"
 )
 
 // hooks is the monitor's side of the process that runs a module's commands.
@@ -63,6 +64,7 @@ func (h *hooks) finish(code exit.Code) {
 		h.converter.close()
 	}
 	if h.planned {
+		resolve.CloseAll()                                       // the hook may want to unmount the module's disk
 		_ = h.link.send(&hookStage{Over: true, Code: int(code)}) // if it has gone, there is no hook to tell
 	}
 	h.link.close()

@@ -6,10 +6,9 @@ import (
 	"slices"
 	"syscall"
 
-	"golang.org/x/sys/unix"
-
 	"gorsync/internal/exit"
 	"gorsync/priv/internal/daemonconf"
+	"gorsync/priv/internal/outer"
 	"gorsync/sandbox"
 )
 
@@ -17,6 +16,9 @@ import (
 type role struct{ UID, GID int }
 
 func (r role) assume() error {
+	if (r.UID >= 0 || r.GID >= 0) && outer.Kills(outer.Users) {
+		return syscall.EPERM
+	}
 	if r.GID >= 0 {
 		if os.Geteuid() == 0 {
 			if err := syscall.Setgroups([]int{r.GID}); err != nil {
@@ -32,9 +34,6 @@ func (r role) assume() error {
 	}
 	return nil
 }
-
-// mayChroot says why this process could not change its root. Making "/" the root changes nothing.
-func mayChroot() error { return unix.Chroot("/") }
 
 // becomeDaemon acts on "daemon chroot", "daemon uid" and "daemon gid".
 func (c *connection) becomeDaemon() error {
@@ -53,7 +52,7 @@ func (c *connection) becomeDaemon() error {
 	}
 	if dir := c.text(config.DaemonChroot); dir != "" {
 		files, err := openFiles(dir)
-		if err = errors.Join(err, mayChroot()); err != nil {
+		if err = errors.Join(err, outer.MayChroot()); err != nil {
 			return exit.Baref(exit.FileSelect, "%s", c.failure(`daemon chroot("`+dir+`") failed`, err))
 		}
 		// Hooks need the real thing, and it may be too late for that once the module is known.
@@ -115,7 +114,7 @@ func (c *connection) moduleUser() (*sandbox.User, error) {
 	if !root && u.UID == own.UID && u.GID == own.GID {
 		return nil, nil
 	}
-	if err := sandbox.CheckUser(u); err != nil {
+	if err := outer.CheckUser(u); err != nil {
 		call := "setuid failed"
 		if u.GID != own.GID {
 			call = "setgid failed"

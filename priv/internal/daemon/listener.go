@@ -246,7 +246,7 @@ func (l *listener) dispatch(now time.Time) {
 // have in flight. The listener must not wait for them, so it then starts a monitor that inherits the connection.
 func (l *listener) handOver(fd int) (*monitor, error) {
 	m := l.spare
-	head, body := frame(&handover{Options: *l.o, StartedAs: child.StartedAs})
+	head, body := frame(&handover{Options: *l.o})
 	err := m.link.TrySend(head, body, []int{fd})
 	if errors.Is(err, unix.ETOOMANYREFS) {
 		m = new(monitor)

@@ -12,6 +12,7 @@ import (
 	"gorsync/internal/filter"
 	"gorsync/internal/options"
 	"gorsync/internal/sys"
+	"gorsync/priv/internal/outer"
 	"gorsync/priv/internal/policy"
 	"gorsync/priv/internal/resolve"
 )
@@ -58,7 +59,7 @@ func (c *connection) planTree() (err error) {
 	root, inner, divided := strings.Cut(full, "/./")
 	t.path, t.root, t.inner, t.chroot = path.Clean(full), path.Clean(root+"/"), path.Clean("/"+inner), m.UseChroot.Or(true)
 	if m.UseChroot == options.Unset && !divided {
-		if err := mayChroot(); err != nil {
+		if err := outer.MayChroot(); err != nil {
 			c.log.printf("chroot test failed: %s. Switching 'use chroot' from unset to false.", exit.BareReason(err))
 			t.chroot = false
 		}
@@ -86,7 +87,7 @@ func (c *connection) openTree() error {
 	from, rest := c.files.cwd, t.path
 	if t.chroot {
 		root, err := from.Dir(t.root, links)
-		if err = cmp.Or(err, mayChroot()); err != nil {
+		if err = cmp.Or(err, outer.MayChroot()); err != nil {
 			return c.refuse(c.failure(`chroot("`+t.root+`") failed`, err), "chroot failed")
 		}
 		defer root.Close()

@@ -15,6 +15,7 @@ import (
 
 	"gorsync/internal/exit"
 	"gorsync/internal/sys"
+	"gorsync/priv/internal/program"
 )
 
 // A hookPlan fixes the commands of a connection. It comes before the client has sent any argument.
@@ -110,7 +111,7 @@ func (p *hookPlan) begin(stage *hookStage, fds []int) *hookResult {
 	defer out.Close()
 	converter := p.command(p.Converter, env...)
 	if converter.Stdin, converter.Stdout = in, out; result.Status == 0 && result.Failure == "" {
-		if err := converter.Start(); err != nil {
+		if _, err := program.Start(converter); err != nil {
 			result.Failure = exit.Reason(err)
 		}
 	}
@@ -118,9 +119,8 @@ func (p *hookPlan) begin(stage *hookStage, fds []int) *hookResult {
 }
 
 func (p *hookPlan) command(text string, env ...string) *exec.Cmd {
-	cmd := exec.Command(cmp.Or(os.Getenv("RSYNC_SHELL"), "/bin/sh"), "-c", text)
-	cmd.Env, cmd.Stdin, cmd.Stdout, cmd.Stderr = slices.Concat(os.Environ(), p.Env, env), os.Stdin, os.Stdout, os.Stderr
-	return cmd
+	args := []string{cmp.Or(os.Getenv("RSYNC_SHELL"), "/bin/sh"), "-c", text}
+	return &exec.Cmd{Args: args, Env: slices.Concat(os.Environ(), p.Env, env), Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr}
 }
 
 // runHook runs cmd, unless its text is empty.
@@ -128,7 +128,10 @@ func runHook(cmd *exec.Cmd, text string) *hookResult {
 	if text == "" {
 		return new(hookResult)
 	}
-	err := cmd.Run()
+	cmd, err := program.Start(cmd)
+	if err == nil {
+		err = cmd.Wait()
+	}
 	if ended, ok := errors.AsType[*exec.ExitError](err); ok {
 		return &hookResult{Status: int(ended.Sys().(syscall.WaitStatus))}
 	} else if err != nil {

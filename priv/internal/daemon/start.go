@@ -12,6 +12,7 @@ import (
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/output"
 )
@@ -59,7 +60,7 @@ func listen(o *options.Options, out *output.Output, sockets []int) exit.Code {
 		return out.Fail(err, "server")
 	}
 	if detached {
-		silence(0, 1, 2)
+		sys.Silence(0, 1, 2)
 		_, _ = unix.Write(readyFD, []byte{0}) // whoever started us may have gone
 		ipc.CloseAll(readyFD)
 	}

@@ -12,6 +12,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
+	"gorsync/priv/internal/program"
 )
 
 // Program starts the command of RSYNC_CONNECT_PROG in a shell, and returns the
@@ -33,11 +34,11 @@ func (d Dialer) Program(daemon options.Endpoint, shell, command string) (int, er
 	}
 	theirs := os.NewFile(uintptr(pair[1]), "connection")
 	defer theirs.Close()
-	cmd := exec.Command(cmp.Or(shell, "/bin/sh"), "-c", command)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = theirs, theirs, os.Stderr
-	if err := cmd.Start(); err != nil {
+	shell = cmp.Or(shell, "/bin/sh")
+	cmd, err := program.Start(&exec.Cmd{Args: []string{shell, "-c", command}, Stdin: theirs, Stdout: theirs, Stderr: os.Stderr})
+	if err != nil {
 		ipc.CloseAll(pair[0])
-		return -1, exit.Errorf(exit.SocketIO, "cannot run RSYNC_CONNECT_PROG with %s: %s", cmd.Args[0], exit.Reason(err))
+		return -1, exit.Errorf(exit.SocketIO, "cannot run RSYNC_CONNECT_PROG with %s: %s", shell, exit.Reason(err))
 	}
 	go cmd.Wait() //nolint:errcheck // as in rsync, only the connection tells how it went
 	return pair[0], nil

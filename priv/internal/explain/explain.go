@@ -8,6 +8,7 @@ import (
 	"gorsync/internal/report"
 	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/grant"
+	"gorsync/priv/internal/outer"
 	"gorsync/sandbox"
 )
 
@@ -48,9 +49,8 @@ func (p Page) Kernel(mounts bool) {
 	p.linef("Layers")
 	p.Field("landlock", landlock)
 	p.Field("seccomp", choose(l.Seccomp, "on", "OFF: children can make sockets and change the metadata of any file of their user"))
-	why := choose(l.Root, "not allowed here", "needs root")
-	p.Field("empty root", choose(l.Chroots(), "on", why+": a filesystem child can stat and readlink any path"))
-	p.Field("mounts", choose(mounts, "on", why+": a filesystem child can stat above its trees, and open devices in them"))
+	p.Field("empty root", choose(l.Chroots(), "on", l.EmptyRoot.String()+": a filesystem child can stat and readlink any path"))
+	p.Field("mounts", choose(mounts, "on", l.PrivateMounts.String()+": a filesystem child can stat above its trees, and open devices in them"))
 }
 
 func choose(cond bool, yes, no string) string {
@@ -94,12 +94,9 @@ func (p Page) Files(role string, d *grant.Description) {
 }
 
 func (p Page) confinement(s *child.Spec) {
-	uid, keep := uint32(os.Geteuid()), s.Keep
+	uid, keep := uint32(os.Geteuid()), s.Keep&outer.Caps()
 	if s.User != nil {
 		uid = s.User.UID
-	}
-	if !p.Layers.Root {
-		keep = 0
 	}
 	p.Field("user", fmt.Sprint(uid))
 	p.Field("capabilities", keep.String())

@@ -1,15 +1,18 @@
 package forced
 
 import (
+	"errors"
 	"os"
 
 	ll "github.com/landlock-lsm/go-landlock/landlock/syscall"
 	"golang.org/x/sys/unix"
 
+	"gorsync/internal/control"
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/sys"
 	"gorsync/priv/internal/child"
+	"gorsync/priv/internal/outer"
 )
 
 // giveUpWriting takes from the monitor, and all that it starts, the rights to
@@ -19,7 +22,9 @@ func giveUpWriting(layers child.Layers) error {
 		return nil
 	}
 	layers.Chroots() // making the children's empty root may take a directory
-	if err := denyWrites(layers.ABI); err != nil {
+	if err := denyWrites(layers.ABI); errors.Is(err, unix.E2BIG) {
+		return exit.Errorf(exit.Unsupported, "cannot confine the monitor: %d Landlock layers are in use already", outer.MaxLayers).WithHint(control.LayersHint)
+	} else if err != nil {
 		return exit.Errorf(exit.Unsupported, "cannot confine the monitor: %w", err)
 	}
 	return nil

@@ -32,7 +32,7 @@ type destGrant struct {
 
 // Dest makes the destination p ready for the list that starts with top, and grants the least that holds it.
 func (j *Job) Dest(p string, top *control.Top) (*Grant, *control.DestSetup, error) {
-	g, err := j.grant()
+	g, err := j.grant(false)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -106,7 +106,8 @@ func (d *destGrant) chooseRights() {
 		d.rights, d.Pledge = d.rights&^sandbox.Remove, sandbox.PledgeCreate
 	}
 	if d.privileged() {
-		d.Keep |= sandbox.CapDACOverride | sandbox.CapFowner | sandbox.CapFsetid
+		// Without the last, root would be held to the disk quota of each user whose files it writes.
+		d.Keep |= sandbox.CapDACOverride | sandbox.CapFowner | sandbox.CapFsetid | sandbox.CapSysResource
 		if (o.Owner || o.Group) && !o.FakeSuper {
 			d.Keep |= sandbox.CapChown
 		}
@@ -269,7 +270,7 @@ func (d *destGrant) diskName(e control.TopEntry) string {
 func (d *destGrant) grantDest() error {
 	o := d.Options
 	if !d.narrow() {
-		r, _, err := d.addTree(d.dir, d.rights, "destination")
+		r, _, err := d.addTree(d.dir, d.rights, "destination", nil)
 		if err == nil && (o.KeepDirlinks || o.Relative) {
 			if r.follow = followInside; o.InsecureLinks {
 				r.follow = followToDirs
@@ -297,6 +298,7 @@ func (d *destGrant) grantDest() error {
 		if err := d.addBelow(r, name, dir); err != nil {
 			return err
 		}
+		d.rest()
 	}
 	return nil
 }

@@ -25,7 +25,7 @@ type placeholder struct {
 }
 
 func (r *request) makeDevice(mode uint32) error {
-	if r.mounts && r.at.inside && r.at.root.FD >= 0 && !r.Options.WriteDevices && r.Layers.Chroots() {
+	if r.mounts && r.at.inside && r.at.root.handed && !r.Options.WriteDevices && r.Layers.Chroots() {
 		return sys.Mknodat(r.at.parent.FD, r.at.name, mode, int(r.Rdev))
 	}
 	if err := sys.Mknodat(r.at.parent.FD, r.at.name, mode, nowhere); err != nil {

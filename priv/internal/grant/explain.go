@@ -24,13 +24,6 @@ func (g *Grant) Spec() *child.Spec {
 	return &child.Spec{Name: control.FSName, Layers: g.Layers, Ruleset: g.Ruleset, Pledge: g.Pledge, User: g.User, Keep: g.Keep}
 }
 
-// Discard closes a grant that is no longer served. Started, and the child's start, close the rest.
-func (g *Grant) Discard() {
-	for _, r := range g.roots {
-		r.dir.Close()
-	}
-}
-
 // An Access is one path of a grant.
 type Access struct {
 	Path    string

@@ -14,11 +14,12 @@ import (
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
 	"gorsync/internal/filter"
-	"gorsync/internal/ipc"
 	"gorsync/internal/options"
 	"gorsync/internal/sys"
 	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/ident"
+	"gorsync/priv/internal/mounts"
+	"gorsync/priv/internal/outer"
 	"gorsync/priv/internal/resolve"
 	"gorsync/sandbox"
 )
@@ -49,6 +50,10 @@ type Grant struct {
 
 	roots     []*root
 	mounts    bool // every root that the child holds is a private mount
+	watch     *mounts.Watch
+	firstGaps []mounts.Gap
+	kept      int     // roots of arguments whose descriptors stay open
+	awake     []*root // lent roots whose descriptors are open
 	ruleFiles map[string]bool
 	devices   map[fileID]*placeholder
 	temps     map[string]bool // that the monitor made in root 0, which is not granted
@@ -71,6 +76,10 @@ type root struct {
 	// names, if not nil, are the only paths in the root that the grant covers.
 	names  map[string]named
 	follow follow
+	// handed is set if the child has a descriptor, or can get one. That may be a private mount, and one that is readOnly.
+	handed, private, readOnly bool
+	// reopen is set if dir is open only while it is in use.
+	reopen func() (*resolve.Dir, error)
 }
 
 // named says what the operator's naming of a path allows.
@@ -95,11 +104,18 @@ const (
 	writeRights = sandbox.WriteFile | sandbox.Truncate | sandbox.MakeFile | sandbox.MakeDir | sandbox.Remove | sandbox.Reparent
 )
 
-func (j *Job) grant() (*Grant, error) {
+func (j *Job) grant(sending bool) (*Grant, error) {
+	if err := outer.CheckFakeRoot(j.Options, sending); err != nil {
+		return nil, err
+	}
 	rules, err := j.Layers.Ruleset()
-	g := &Grant{Job: j, Ruleset: rules, Pledge: sandbox.PledgeRead, mounts: j.Layers.Root}
+	g := &Grant{Job: j, Ruleset: rules, Pledge: sandbox.PledgeRead, mounts: j.Layers.PrivateMounts == child.Wanted}
 	if g.privileged() {
 		g.Keep = sandbox.CapDACReadSearch
+		if outer.Caps()&sandbox.CapDACReadSearch == 0 {
+			// Containers give root only the wider one. The pledge and Landlock still keep a reader from writing.
+			g.Keep = sandbox.CapDACOverride
+		}
 		if j.Options.Xattrs > 0 {
 			g.Keep |= sandbox.CapSysAdmin // to see trusted.* attributes
 		}
@@ -145,39 +161,6 @@ func (j *Job) display(p string) string {
 	return j.shown(j.Space.Cwd.Abs()) + p
 }
 
-// hand gives the child a descriptor of r. That lets it look, but not yet open anything.
-func (g *Grant) hand(r *root) (err error) {
-	if r.dir.Passage() {
-		return nil // it goes on asking the monitor
-	}
-	// A source has no call that changes metadata. Its mount is left writable, so that
-	// reading moves access times as usual, unless its files go to a destination's child.
-	readOnly := r.rights&^readRights == 0 && (r.purpose != "source" || g.Direct && !g.Options.Atimes)
-	r.FD, err = g.forChild(r.dir, readOnly)
-	return err
-}
-
-// forChild returns a descriptor of dir: a private mount where that is possible,
-// from which ".." leads nowhere and in which no device opens.
-func (g *Grant) forChild(dir *resolve.Dir, readOnly bool) (int, error) {
-	if dir.Passage() {
-		return -1, dir.Outside()
-	}
-	if g.mounts {
-		if fd, err := sandbox.Detach(dir.FD, readOnly); err == nil {
-			return fd, nil
-		} else if errors.Is(err, unix.EMFILE) {
-			return -1, exit.Errorf(exit.FileIO, "cannot grant %q: %s", dir.Abs(), exit.Reason(err))
-		}
-		g.mounts = false
-	}
-	twin, err := dir.Clone()
-	if err != nil {
-		return -1, exit.Errorf(exit.FileIO, "cannot grant %q: %s", dir.Abs(), exit.Reason(err))
-	}
-	return twin.FD, nil
-}
-
 func (g *Grant) unveil(fd int, rights sandbox.Rights, abs string) error {
 	if g.Ruleset == nil {
 		return nil
@@ -188,12 +171,15 @@ func (g *Grant) unveil(fd int, rights sandbox.Rights, abs string) error {
 	return nil
 }
 
-// addTree makes all of dir a root that the child works in directly.
-func (g *Grant) addTree(dir *resolve.Dir, rights sandbox.Rights, purpose string) (*root, int, error) {
+// addTree makes all of dir a root that the child works in directly. Reopen is as for keepOrLend, or nil.
+func (g *Grant) addTree(dir *resolve.Dir, rights sandbox.Rights, purpose string, reopen func() (*resolve.Dir, error)) (*root, int, error) {
 	if dir.Passage() {
 		return nil, 0, failure(exit.Unsupported, dir.Outside(), "%q", dir.Abs())
 	}
 	r, index := g.add(dir, rights, purpose)
+	if reopen != nil {
+		g.keepOrLend(r, reopen)
+	}
 	if err := g.hand(r); err != nil {
 		return nil, 0, err
 	}
@@ -202,29 +188,17 @@ func (g *Grant) addTree(dir *resolve.Dir, rights sandbox.Rights, purpose string)
 
 // addBelow makes the directory p of the root parent a root of its own.
 func (g *Grant) addBelow(parent *root, p string, dir *resolve.Dir) error {
-	r, index, err := g.addTree(dir, parent.rights, parent.purpose)
+	r, index, err := g.addTree(dir, parent.rights, parent.purpose, func() (*resolve.Dir, error) {
+		if err := g.wake(parent); err != nil {
+			return nil, err
+		}
+		return parent.dir.Dir(p, resolve.AnyLinks)
+	})
 	if err == nil {
 		r.follow, r.Abs = parent.follow, path.Join(parent.Abs, p)
 		parent.Grants = append(parent.Grants, control.Grant{Path: p, Root: index})
 	}
 	return err
-}
-
-// Roots returns the roots as the child will have them.
-func (g *Grant) Roots(spec *child.Spec) []control.Root {
-	roots := make([]control.Root, len(g.roots))
-	for i, r := range g.roots {
-		roots[i] = r.Root
-		roots[i].FD = spec.Pass(r.FD)
-	}
-	return roots
-}
-
-// Started closes the descriptors that the child now has.
-func (g *Grant) Started() {
-	for _, r := range g.roots {
-		ipc.CloseAll(r.FD)
-	}
 }
 
 // Finish does what had to wait until the child had gone, and returns what failed.

@@ -36,6 +36,7 @@ func (l *locator) close() {
 		dir.Close()
 	}
 	l.open, l.dirs = nil, nil
+	l.rest()
 }
 
 func denied(format string, args ...any) error { return resolve.Denied(unix.EACCES, format, args...) }
@@ -50,6 +51,9 @@ func (l *locator) locate(p control.Place, follow bool) (*spot, error) {
 		return nil, errOutside
 	}
 	r := l.roots[p.Root]
+	if err := l.wake(r); err != nil {
+		return nil, err
+	}
 	s := &spot{root: r, place: p}
 	if p.Path == "" {
 		s.parent, s.name, s.bare, s.inside = r.dir, ".", r.names != nil, true

@@ -71,6 +71,8 @@ func serviceOf(kind control.OpKind) service {
 		return service{sandbox.Remove | change, false, (*request).rename}
 	case control.OpRemove:
 		return service{sandbox.Remove, false, (*request).remove}
+	case control.OpRoot:
+		return service{0, true, (*request).root}
 	}
 	return service{}
 }
@@ -89,7 +91,7 @@ func (g *Grant) Serve(ops []control.Op, with []int) (*control.Outcomes, []int) {
 	answer, fds := &control.Outcomes{Outcomes: make([]control.Outcome, len(ops))}, []int(nil)
 	size := 0
 	for i := range ops {
-		if len(l.open) > 16 {
+		if len(l.open)+len(l.awake) > 16 {
 			l.close()
 		}
 		out := &answer.Outcomes[i]
@@ -104,7 +106,7 @@ func (g *Grant) Serve(ops []control.Op, with []int) (*control.Outcomes, []int) {
 			err = denied("the names of rule files, devices and temporary files are over the limit of %d bytes", maxRemembered)
 		default:
 			err = l.serve(&request{locator: l, Op: &ops[i], with: with, out: out})
-			size += len(out.Value)
+			size += len(out.Value) + len(out.Gaps)*entry.MaxPath
 		}
 		if err != nil {
 			ipc.CloseAll(out.FD)
@@ -120,6 +122,9 @@ func (l *locator) serve(r *request) (err error) {
 	switch r.Kind {
 	case control.OpReadRules:
 		r.out.Value, err = l.readRules(r.Path, r.Text, r.To.Path)
+		return err
+	case control.OpGaps:
+		r.out.Gaps, err = l.gaps()
 		return err
 	case control.OpUserName, control.OpGroupName, control.OpUserID, control.OpGroupID:
 		return l.lookUp(r.Op, r.out)

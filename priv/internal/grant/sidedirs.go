@@ -137,7 +137,7 @@ func (d *destGrant) grantBasis(p string) (int, error) {
 	case err != nil:
 		d.note(report.Warning, "%s arg cannot be opened: %s: %s", option, shown, exit.Reason(err))
 	default:
-		r, index, err := d.addTree(dir, d.rights&readRights, option)
+		r, index, err := d.addTree(dir, d.rights&readRights, option, nil)
 		if err == nil {
 			r.follow = followInside
 		}
@@ -183,7 +183,7 @@ func (d *destGrant) place(dir *resolve.Dir, purpose string) (*control.Place, err
 	if purpose == "backups" && !d.dry {
 		rights |= sandbox.MakeSymlink | sandbox.MakeSpecial // for what the destination held already
 	}
-	_, index, err := d.addTree(dir, rights, purpose)
+	_, index, err := d.addTree(dir, rights, purpose, nil)
 	return &control.Place{Root: index}, err
 }
 

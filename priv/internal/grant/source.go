@@ -62,11 +62,11 @@ func Prefixes(paths []string, relative bool) []control.Prefix {
 
 // Source grants what paths name. With filesFrom, the one path is the directory that a list's names lie in.
 func (j *Job) Source(paths []string, filesFrom bool) (*Grant, *control.SourceSetup, error) {
-	g, err := j.grant()
+	g, err := j.grant(true)
 	if err != nil {
 		return nil, nil, err
 	}
-	s := sourceGrant{Grant: g, rights: readRights, shared: make(map[string]int)}
+	s := sourceGrant{Grant: g, rights: readRights, shared: make(map[string]int), count: make(map[string]int), many: len(paths) > control.MaxTop}
 	o := j.Options
 	if o.RemoveSourceFiles && !o.DryRun && !o.ListOnly {
 		if s.rights, g.Pledge = s.rights|sandbox.Remove, sandbox.PledgeReadRemove; g.privileged() {
@@ -79,17 +79,22 @@ func (j *Job) Source(paths []string, filesFrom bool) (*Grant, *control.SourceSet
 	case o.CopyDirlinks || filesFrom:
 		s.follow = followToDirs
 	}
-	// Asking the monitor for each of many files would be slow. The child then gets
-	// their directory's descriptor, and Landlock still opens only the files named.
-	s.many = len(paths) > control.MaxTop
-
-	setup := &control.SourceSetup{FilesFrom: filesFrom}
-	for _, p := range paths {
-		a := argument{SourceArg: control.SourceArg{Contents: true}, base: p}
-		if !filesFrom {
-			if a, err = cut(p, o.Relative); err != nil {
+	args := make([]argument, len(paths))
+	for i, p := range paths {
+		if args[i] = (argument{SourceArg: control.SourceArg{Contents: true}, base: p}); !filesFrom {
+			if args[i], err = cut(p, o.Relative); err != nil {
 				return nil, nil, err
 			}
+		}
+		if s.many && args[i].Name != "" {
+			s.count[args[i].base]++
+		}
+	}
+
+	setup := &control.SourceSetup{FilesFrom: filesFrom}
+	for i, a := range args {
+		if i > 0 && (a.base != args[i-1].base || len(g.awake) > 2) {
+			g.rest()
 		}
 		if err := s.add(&a); err != nil {
 			return nil, nil, err
@@ -108,12 +113,16 @@ type sourceGrant struct {
 	follow follow
 	many   bool
 	shared map[string]int // roots that only hold names, by the text of their path
+	count  map[string]int // of the names in each, if there are many in all
 }
+
+// fewNames is how many names of one directory are left to the monitor, however many arguments there are.
+const fewNames = 4
 
 func (s *sourceGrant) add(a *argument) error {
 	index, reuse := s.shared[a.base]
 	// Under --relative one argument can lie on the way to another, so they share only a real descriptor.
-	if !reuse || a.Name == "" || s.Options.Relative && !s.many {
+	if !reuse || a.Name == "" || s.Options.Relative && !s.many || s.wake(s.roots[index]) != nil {
 		dir, err := s.Space.Dir(nil, a.base, resolve.Source)
 		if err == nil && a.Name == "" {
 			err = searchable(dir)
@@ -164,12 +173,17 @@ func (j *Job) Quoted(p string) string {
 
 func (s *sourceGrant) addBase(a *argument, dir *resolve.Dir) (index int, err error) {
 	var r *root
+	base := a.base
+	reopen := func() (*resolve.Dir, error) { return s.Space.Dir(nil, base, resolve.Source) }
 	if a.Name == "" {
-		r, index, err = s.addTree(dir, s.rights, "source")
+		r, index, err = s.addTree(dir, s.rights, "source", reopen)
 	} else {
 		r, index = s.Grant.add(dir, s.rights, "source")
 		r.names, s.shared[a.base] = make(map[string]named), index
-		if s.many && s.rights == readRights {
+		s.keepOrLend(r, reopen)
+		// Asking the monitor for each of many files would be slow. The child then gets
+		// their directory's descriptor, and Landlock still opens only the files named.
+		if (s.count[base] > fewNames || s.many && s.Options.Relative) && s.rights == readRights {
 			err = s.hand(r)
 		}
 	}
@@ -210,14 +224,23 @@ func (s *sourceGrant) addName(r *root, a *argument) error {
 	err = sys.Fstat(fd, &st)
 	kind := entry.KindOf(st.Mode)
 	tree := kind == entry.Directory && (s.Options.Recursive || a.Contents && s.Options.Dirs)
+	if tree {
+		// Only this kind of open triggers an automount. Without it, the grant would be the empty directory beneath.
+		ipc.CloseAll(fd)
+		if fd, err = sys.Openat(parent.FD, name, unix.O_PATH|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0); errors.Is(err, unix.EMFILE) {
+			return failure(exit.FileIO, err, "cannot grant %s", s.Quoted(a.base+a.Name))
+		} else if err != nil {
+			return nil
+		}
+	}
 	dir := &resolve.Dir{FD: fd, Path: path.Join(parent.Path, name), Jail: parent.Jail}
 	switch {
 	case err == nil && tree && dir.Passage():
 		err = failure(exit.Unsupported, dir.Outside(), "%s", s.Quoted(a.base+a.Name))
-	case err == nil && tree && r.FD < 0 && !n.tree:
+	case err == nil && tree && !r.handed && !n.tree:
 		n.tree = true
 		return s.addBelow(r, a.Name, dir)
-	case err == nil && r.FD >= 0 && (tree || kind == entry.Regular):
+	case err == nil && r.handed && (tree || kind == entry.Regular):
 		n.tree = n.tree || tree
 		err = s.unveil(fd, s.rights, path.Join(r.Abs, a.Name))
 	}

@@ -16,6 +16,7 @@ import (
 	"gorsync/internal/entry"
 	"gorsync/internal/ipc"
 	"gorsync/internal/sys"
+	"gorsync/priv/internal/outer"
 )
 
 // A Dir is an open directory. Its descriptor only names it.
@@ -78,6 +79,17 @@ func Root() (*Dir, error) {
 func (d *Dir) Close() {
 	if d != nil {
 		ipc.CloseAll(d.FD)
+	}
+}
+
+// CloseAll closes every Dir of the process, whoever holds it, so that none keeps a disk busy.
+// It is for a monitor that has no path left to use.
+func CloseAll() {
+	const most = 1024 // far more descriptors than a monitor has
+	for fd := range most {
+		if flags, err := unix.FcntlInt(uintptr(fd), unix.F_GETFL, 0); err == nil && flags&unix.O_PATH != 0 {
+			ipc.CloseAll(fd)
+		}
 	}
 }
 
@@ -301,7 +313,7 @@ func (w *walk) target(name string) (string, error) {
 	switch w.count++; {
 	case w.links == NoLinks || w.count > maxLinks:
 		return "", unix.ELOOP
-	case w.links == TrustedLinks && st.Uid != 0 && st.Uid != walker():
+	case w.links == TrustedLinks && st.Uid != 0 && st.Uid != outer.FileUser():
 		return "", ErrUntrusted
 	case w.at.Magic():
 		return "", errMagic
@@ -318,12 +330,6 @@ func (w *walk) target(name string) (string, error) {
 func (d *Dir) Magic() bool {
 	var fs unix.Statfs_t
 	return d.Jail == nil && sys.Fstatfs(d.FD, &fs) == nil && fs.Type == unix.PROC_SUPER_MAGIC
-}
-
-// walker returns the user whose rights this thread has on files.
-func walker() uint32 {
-	uid, _ := unix.SetfsuidRetUid(-1) // changes nothing, and cannot fail
-	return uint32(uid)
 }
 
 // Open opens name in d, which Parent returned. It follows no symlink but one in /proc.

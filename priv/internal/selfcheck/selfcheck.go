@@ -22,7 +22,6 @@ import (
 	"gorsync/priv/internal/explain"
 	"gorsync/priv/internal/grant"
 	"gorsync/priv/internal/resolve"
-	"gorsync/sandbox"
 )
 
 // An outcome is what became of an attempt. The later ones are the worse.
@@ -65,7 +64,7 @@ func modes(l child.Layers) []*mode {
 		{name: "add-only", words: "-aHAX", layers: l, policy: control.Policy{Restricted: true, NoDelete: true, NoOverwrite: true}},
 	}
 	if l.Root {
-		l.Root = false
+		l.Root, l.PrivateMounts, l.EmptyRoot = false, child.Forbidden, child.Forbidden
 		all = append(all, &mode{name: "container", words: most, layers: l})
 	}
 	return all
@@ -82,10 +81,10 @@ type checker struct {
 // Run makes the check and prints its table. It returns an error unless all was stopped.
 func Run(out report.Sink, without options.Layers) (err error) {
 	var missing []error
-	if _, err := sandbox.LandlockABI(); err != nil && !without.Landlock {
+	if _, err := child.LandlockABI(); err != nil && !without.Landlock {
 		without.Landlock, missing = true, append(missing, err)
 	}
-	if err := sandbox.CheckSeccomp(); err != nil && !without.Seccomp {
+	if err := child.CheckSeccomp(); err != nil && !without.Seccomp {
 		without.Seccomp, missing = true, append(missing, err)
 	}
 	layers, err := child.Detect(without)
@@ -109,13 +108,13 @@ func Run(out report.Sink, without options.Layers) (err error) {
 		if err := c.try(m); err != nil {
 			return fmt.Errorf("checking the %s child: %w", m.name, err)
 		}
-		c.excuse(m, m.layers.Chroots(), m.layers.Root && mounts)
+		c.excuse(m, m.layers.Chroots(), m.layers.PrivateMounts == child.Wanted && mounts)
 	}
 	escapes := c.print(out, all[0], all[1:])
 	switch {
 	case len(missing) > 0:
 		return errors.Join(append(missing, exit.Errorf(exit.Unsupported, "the sandbox is not whole, and %d attempts escaped", escapes))...)
-	case without != options.Layers{}:
+	case without.Landlock || without.Seccomp:
 		return exit.Errorf(exit.Unsupported, "a layer of the sandbox is turned off, and %d attempts escaped", escapes)
 	case escapes > 0:
 		return exit.Errorf(exit.Unsupported, "%d attempts escaped from the sandbox", escapes)

@@ -1,11 +1,8 @@
 package session
 
 import (
-	"os"
-
 	"golang.org/x/sys/unix"
 
-	"gorsync/internal/ipc"
 	"gorsync/internal/sys"
 )
 
@@ -19,13 +16,7 @@ type Conn struct {
 // Stdio returns standard input and output as the way to the peer.
 func Stdio() Conn {
 	Widen(1)
-	return Conn{In: 0, Out: 1, Batch: -1, Close: func() {
-		// The numbers stay taken, so that no later file can be mistaken for them.
-		if null, err := sys.Open(os.DevNull, unix.O_RDWR|unix.O_CLOEXEC, 0); err == nil {
-			defer ipc.CloseAll(null)
-			_, _ = unix.Dup3(null, 0, 0), unix.Dup3(null, 1, 0) // both numbers are open, so neither can fail
-		}
-	}}
+	return Conn{In: 0, Out: 1, Batch: -1, Close: func() { sys.Silence(0, 1) }}
 }
 
 // Widen lets a Unix socket take more before its writer must wait. Any other descriptor is left as it is.

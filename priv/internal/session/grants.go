@@ -1,7 +1,6 @@
 package session
 
 import (
-	"errors"
 	"math"
 	"os"
 	"path"
@@ -35,19 +34,11 @@ func (s *Session) ready(m *control.Ready) error {
 	if err := s.applyBatch(m.Batch); err != nil {
 		return err
 	}
-	switch {
-	case !s.Sending:
+	if !s.Sending {
 		return nil
-	case s.early == nil:
-		return s.startSource(s.takeSpare())
-	case s.early != errStarted:
-		return s.early
 	}
-	s.brief(s.members[1])
-	return nil
+	return s.beginSource()
 }
-
-var errStarted = errors.New("the source has started")
 
 // applyBatch takes the options that a batch file records. They are the only ones that a child may set.
 func (s *Session) applyBatch(settings []options.Setting) error {
@@ -77,9 +68,7 @@ func (s *Session) applyBatch(settings []options.Setting) error {
 	return nil
 }
 
-// startSource takes over ends.
 func (s *Session) startSource(ends stream.Ends) error {
-	defer ends.Close()
 	var g *grant.Grant
 	var source *control.SourceSetup
 	err := s.AsUser(func() (err error) {
@@ -169,7 +158,7 @@ func (s *Session) startFS(g *grant.Grant, ends stream.Ends, setup control.FSSetu
 	spec := g.Spec()
 	spec.Standby = s.standby
 	setup.Setting, setup.Roots = s.setting(spec, ends, setup.From != nil), g.Roots(spec)
-	setup.Direct, setup.Policy, setup.Umask = s.Direct, s.Policy, umask()
+	setup.Mounts, setup.Direct, setup.Policy, setup.Umask = g.Mounts(spec), s.Direct, s.Policy, umask()
 	if s.Daemon && setup.To != nil && len(setup.Roots) > 0 {
 		if setup.Policy.Subdir = setup.Roots[0].Abs[1:]; setup.To.Absent {
 			setup.Policy.Subdir = path.Clean("/" + s.Dest)[1:]

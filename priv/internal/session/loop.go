@@ -64,7 +64,9 @@ func (s *Session) take(e event) {
 		s.fail(err)
 		return
 	}
-	m.markEnded()
+	if m.markEnded(); m.dismissed {
+		return
+	}
 	r := m.result
 	switch {
 	case e.err != nil:

@@ -34,8 +34,10 @@ type member struct {
 	joint  *joint           // for one half of a remote-to-remote transfer
 	result *control.Result
 	ended  bool
-	told   bool     // to stop
-	outbox chan any // what waits to be written to it
+	told   bool // to stop
+	// dismissed is set for a child that was killed before it had any work, and whose end means nothing.
+	dismissed bool
+	outbox    chan any // what waits to be written to it
 }
 
 // maxUnread is how many messages may wait for a child to read. An honest one

@@ -11,15 +11,18 @@ import (
 	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/grant"
 	"gorsync/priv/internal/ident"
+	"gorsync/priv/internal/outer"
 	"gorsync/priv/internal/output"
 	"gorsync/priv/internal/resolve"
-	"gorsync/sandbox"
 )
 
 // New returns a session whose paths are the operator's own, and may lie anywhere.
 func New(o *options.Options, out *output.Output) (*Session, error) {
 	Signals()
 	hurryOnSignal(out)
+	if err := outer.CheckFakeChroot(); err != nil {
+		return nil, err
+	}
 	layers, err := child.Detect(o.SandboxWithout)
 	if err != nil {
 		return nil, err
@@ -53,7 +56,7 @@ func (s *Session) TakeOptions() error {
 	if err != nil {
 		return exit.Baref(exit.Usage, "%w", err)
 	}
-	if err := sandbox.CheckUser(*user); err != nil {
+	if err := outer.CheckUser(*user); err != nil {
 		return exit.Errorf(exit.Usage, "--copy-as=%s: %w", o.CopyAs, err)
 	}
 	s.User = user

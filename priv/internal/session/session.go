@@ -4,7 +4,6 @@
 package session
 
 import (
-	"cmp"
 	"os"
 
 	"gorsync/internal/checksum"
@@ -45,7 +44,7 @@ type Session struct {
 	ruleFiles map[string]filter.File // that a server's own options name
 	thread    *ident.Thread
 	agreed    *control.Session
-	early     error          // how starting the source ahead of the handshake went, if that was tried
+	early     *earlySource
 	spare     *stream.Ends   // for the child that has not started
 	standby   *child.Standby // for the destination
 	members   []*member
@@ -98,8 +97,7 @@ func (s *Session) RunWire(conn Conn, setup control.ProtoSetup) *Ending {
 		switch {
 		case err != nil || s.Dialogue != nil:
 		case s.Sending:
-			// A source's grant does not depend on the handshake, so the two start side by side.
-			s.early = cmp.Or(s.startSource(s.takeSpare()), errStarted)
+			s.startEarly()
 		default:
 			s.standby = child.NewStandby()
 		}
@@ -120,6 +118,7 @@ func (s *Session) RunDirect() *Ending {
 		if err != nil {
 			return err
 		}
+		defer ends.Close()
 		if err = s.startSource(ends); err == nil {
 			s.standby = child.NewStandby()
 		}

@@ -94,7 +94,8 @@ func allowRuntime(p policy) {
 	p["kill"], p["tgkill"] = self, self
 
 	const thread = unix.CLONE_THREAD | unix.CLONE_VM | unix.CLONE_SIGHAND | unix.CLONE_FS | unix.CLONE_FILES
-	const optional = unix.CLONE_SYSVSEM | unix.CLONE_SETTLS | unix.CLONE_PARENT_SETTID | unix.CLONE_CHILD_CLEARTID
+	// musl still passes CLONE_DETACHED, which the kernel ignores.
+	const optional = unix.CLONE_DETACHED | unix.CLONE_SYSVSEM | unix.CLONE_SETTLS | unix.CLONE_PARENT_SETTID | unix.CLONE_CHILD_CLEARTID
 	p["clone"] = []rule{on(allow, masked(0, 0xffffffff&^optional, thread)), on(kill, masked(0, unix.CLONE_THREAD, 0))}
 }
 
