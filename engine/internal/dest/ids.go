@@ -1,6 +1,7 @@
 package dest
 
 import (
+	"cmp"
 	"strconv"
 
 	"gorsync/engine/internal/env"
@@ -15,6 +16,8 @@ import (
 type idMapper struct {
 	env           *env.Env
 	users, groups idTable
+	pending       []stream.IDName // not yet looked up
+	failure       error
 }
 
 type idTable struct {
@@ -22,6 +25,7 @@ type idTable struct {
 	rules   []options.IDRule
 	to      []uint32 // for each rule
 	names   map[uint32]string
+	known   map[uint32]uint32 // the ids that those names have here
 	mapped  map[uint32]uint32
 	last    [2]uint32
 	hasLast bool
@@ -35,7 +39,7 @@ func newIDMapper(e *env.Env) idMapper {
 }
 
 func (m *idMapper) table(lookup control.OpKind, rules []options.IDRule, what string) idTable {
-	t := idTable{lookup: lookup, names: make(map[uint32]string), mapped: make(map[uint32]uint32)}
+	t := idTable{lookup: lookup, names: make(map[uint32]string), known: make(map[uint32]uint32), mapped: make(map[uint32]uint32)}
 	for _, rule := range rules {
 		number, err := strconv.ParseUint(rule.To, 10, 32)
 		id, ok := uint32(number), err == nil
@@ -52,8 +56,28 @@ func (m *idMapper) table(lookup control.OpKind, rules []options.IDRule, what str
 }
 
 func (m *idMapper) find(lookup control.OpKind, name string) (uint32, bool) {
-	o := m.env.Child.Do(control.Op{Kind: lookup, Text: name})[0]
-	return o.ID, o.Err() == nil
+	found, err := m.env.LookUp(control.Op{Kind: lookup, Text: name})
+	m.failure = cmp.Or(m.failure, err)
+	return found[0].ID, found[0].Err() == nil
+}
+
+// learn looks up the names that have come, all in one call. It must run before their ids are used.
+func (m *idMapper) learn() error {
+	if m.failure != nil || len(m.pending) == 0 {
+		return m.failure
+	}
+	ops := make([]control.Op, len(m.pending))
+	for i, n := range m.pending {
+		ops[i] = control.Op{Kind: m.of(n.Group).lookup, Text: n.Name}
+	}
+	found, err := m.env.LookUp(ops...)
+	for i, n := range m.pending {
+		if found[i].Err() == nil {
+			m.of(n.Group).known[n.ID] = found[i].ID
+		}
+	}
+	m.pending = m.pending[:0]
+	return err
 }
 
 func (m *idMapper) of(group bool) *idTable {
@@ -71,8 +95,14 @@ func (m *idMapper) name(n *stream.IDName) error {
 	if len(t.names) == maxNames {
 		return stream.Violation("over %d names of users or groups", maxNames)
 	}
-	if !m.env.Options.NumericIDs && !m.env.Policy.NoNames {
-		t.names[n.ID] = n.Name
+	if m.env.Options.NumericIDs || m.env.Policy.NoNames {
+		return nil
+	}
+	if t.names[n.ID] = n.Name; n.ID != 0 && !m.env.Direct {
+		m.pending = append(m.pending, *n)
+	}
+	if len(m.pending) == control.MaxOps {
+		return m.learn()
 	}
 	return nil
 }
@@ -102,10 +132,8 @@ func (m *idMapper) resolve(t *idTable, id uint32) uint32 {
 			return t.to[i]
 		}
 	}
-	if id != 0 && named && !m.env.Direct {
-		if local, ok := m.find(t.lookup, name); ok {
-			return local
-		}
+	if local, ok := t.known[id]; ok {
+		return local
 	}
 	return id
 }

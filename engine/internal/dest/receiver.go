@@ -66,6 +66,9 @@ func (r *receiver) handle(m stream.Message) error {
 	case *stream.Begin:
 		return r.begin(m)
 	case *stream.Segment:
+		if err := r.intake.ids.learn(); err != nil {
+			return err
+		}
 		return r.intake.segment(m)
 	case *stream.IDName:
 		return r.intake.ids.name(m)

@@ -15,7 +15,6 @@ import (
 	"gorsync/internal/entry"
 	"gorsync/internal/exit"
 	"gorsync/internal/report"
-	"gorsync/internal/stream"
 )
 
 // maxLinks is how many symlinks one path may pass, as in the kernel. It ends loops.
@@ -205,54 +204,4 @@ func (w *walker) addSum(with *sums.Summer, it *item) {
 type idKey struct {
 	group bool
 	id    uint32
-}
-
-// nameIDs sends the names of the users and groups that s is the first to use.
-func (w *walker) nameIDs(s *stream.Segment) error {
-	o := &w.Options
-	sameNames := w.Direct && len(o.UserMap)+len(o.GroupMap) == 0
-	if o.NumericIDs || w.Policy.NoNames || sameNames || !o.Owner && !o.Group && !o.ACLs {
-		return nil
-	}
-	var ops []control.Op
-	note := func(key idKey) {
-		if w.knownID[key] {
-			return
-		}
-		w.knownID[key] = true
-		op := control.Op{Kind: control.OpUserName, UID: key.id, GID: key.id}
-		if key.group {
-			op.Kind = control.OpGroupName
-		}
-		ops = append(ops, op)
-	}
-	noteEntry := func(e *entry.Entry) {
-		note(idKey{false, e.UID})
-		note(idKey{true, e.GID})
-		for _, acl := range [...]*entry.ACL{e.Rare().Access, e.Rare().Default} {
-			for i := 0; acl != nil && i < len(acl.Named); i++ {
-				note(idKey{acl.Named[i].Group, acl.Named[i].ID})
-			}
-		}
-	}
-	if w.next == 1 {
-		noteEntry(new(entry.Entry)) // id 0 is always named
-	}
-	if s.Dir != nil {
-		noteEntry(s.Dir)
-	}
-	for i := range s.Entries {
-		if e := &s.Entries[i]; i == 0 || e.More != nil || e.UID != s.Entries[i-1].UID || e.GID != s.Entries[i-1].GID {
-			noteEntry(e)
-		}
-	}
-	for i, found := range w.Child.Do(ops...) {
-		if found.Text == "" || len(found.Text) > 255 {
-			continue
-		}
-		if err := w.Out.IDName(stream.IDName{Group: ops[i].Kind == control.OpGroupName, ID: ops[i].UID, Name: found.Text}); err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -62,6 +62,7 @@ type walker struct {
 
 	inodes  map[[2]uint64]uint32 // hard-link groups
 	knownID map[idKey]bool
+	lookUps int // calls for names since the last look ahead
 	parents map[parentKey]*parent
 	orphans []orphan
 }
@@ -127,6 +128,9 @@ const headStart = 1000
 // buildAhead builds the directories below l, depth first, while there are entries and time to spare.
 func (w *walker) buildAhead(l *level, spare *int, start time.Time) {
 	for i := range l.subs {
+		if l.subs[i] == nil {
+			continue // it has been sent
+		}
 		if *spare <= 0 || *spare < headStart && time.Since(start) > 200*time.Millisecond {
 			return
 		}
@@ -174,6 +178,7 @@ func (w *walker) descend(l *level, s stream.Segment) error {
 		return err
 	}
 	for i := range l.subs {
+		w.foresee(l, i)
 		below := w.below(l, i)
 		*l.subs[i], l.subs[i] = listing{}, nil
 		if err := w.descend(below, stream.Segment{Parent: stream.Ref{Seg: seq, Pos: int32(l.firstDir() + i)}}); err != nil {

@@ -203,6 +203,8 @@ func (c *converter) ask(verb, about string) string {
 	return strings.TrimRight(string(answer), "\r\n")
 }
 
+func (c *converter) Prepare(bool, []string) error { return nil } // it is asked one at a time
+
 func (c *converter) Name(group bool, id uint32) (string, bool) {
 	if id == 0 {
 		return "", false // it is never mapped

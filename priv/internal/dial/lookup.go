@@ -5,10 +5,11 @@ import (
 	"errors"
 	"net"
 	"net/netip"
-	"os/exec"
 	"slices"
 	"strconv"
 	"strings"
+
+	"gorsync/priv/internal/program"
 )
 
 // These keep the C library's words, which people search for.
@@ -55,8 +56,8 @@ func askSystem(host, version string) (addrs []netip.Addr) {
 	if host == "" {
 		return nil
 	}
-	out, _ := exec.Command("getent", "--", database, host).Output() // a failure lists no address
-	for line := range strings.Lines(string(out)) {
+	out, _ := program.Getent(database, host) // a failure lists no address
+	for line := range strings.Lines(out) {
 		text, _, _ := strings.Cut(line, " ")
 		if addr, err := netip.ParseAddr(text); err == nil && !addr.Is4In6() && !slices.Contains(addrs, addr) {
 			addrs = append(addrs, addr)

@@ -29,6 +29,8 @@ type locator struct {
 	*Grant
 	dirs map[control.Place]*resolve.Dir
 	open []*resolve.Dir
+	// namesFailed is why the users and groups of this call could not all be looked up.
+	namesFailed error
 }
 
 func (l *locator) close() {

@@ -89,6 +89,7 @@ func (g *Grant) Serve(ops []control.Op, with []int) (*control.Outcomes, []int) {
 	l := &locator{Grant: g}
 	defer l.close()
 	answer, fds := &control.Outcomes{Outcomes: make([]control.Outcome, len(ops))}, []int(nil)
+	l.prepareNames(ops)
 	size := 0
 	for i := range ops {
 		if len(l.open)+len(l.awake) > 16 {
@@ -148,26 +149,6 @@ func (l *locator) serve(r *request) (err error) {
 func (s *spot) allows(needs sandbox.Rights) error {
 	if missing := needs &^ s.root.rights; missing != 0 {
 		return denied("the sandbox does not grant the right: %s", missing)
-	}
-	return nil
-}
-
-func (l *locator) lookUp(op *control.Op, out *control.Outcome) error {
-	o := l.Options
-	if !o.Owner && !o.Group && !o.ACLs || len(op.Text) > 255 {
-		return denied("no option needs the names of users or groups")
-	}
-	var found bool
-	switch op.Kind {
-	case control.OpUserName:
-		out.Text, found = l.Names.Name(false, op.UID)
-	case control.OpGroupName:
-		out.Text, found = l.Names.Name(true, op.GID)
-	default:
-		out.ID, found = l.Names.ID(op.Kind == control.OpGroupID, op.Text)
-	}
-	if !found {
-		return unix.ENOENT
 	}
 	return nil
 }

@@ -3,15 +3,14 @@
 package ident
 
 import (
-	"context"
 	"fmt"
 	"os"
-	"os/exec"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
-	"time"
 
+	"gorsync/priv/internal/program"
 	"gorsync/sandbox"
 )
 
@@ -19,6 +18,9 @@ import (
 type Names interface {
 	Name(group bool, id uint32) (string, bool)
 	ID(group bool, name string) (uint32, bool)
+	// Prepare announces look-ups of keys, which are names or else ids in decimal.
+	// If it fails, a key that is then not found may exist all the same.
+	Prepare(group bool, keys []string) error
 }
 
 // System is this machine's Names. It reads the local files, and asks getent about
@@ -28,32 +30,78 @@ type System struct {
 	Read func(path string) ([]byte, error)
 
 	mu     sync.Mutex
-	tables [2][][]string
-	asks   int
+	tables [2]*table
 }
 
-// maxAsks bounds the getent processes that a peer's names can start.
-const maxAsks = 20000
+// A table is what is known of the users, or of the groups.
+type table struct {
+	database     string
+	local        [][]string
+	byName, byID map[string][]string
+	asked        map[string]bool
+	onlyLocal    func() bool
+}
 
-func database(group bool) (index int, name string) {
+// maxAsked bounds the names that a peer can have getent look up.
+const maxAsked = 1 << 18
+
+func (s *System) table(group bool) *table {
+	i, name := 0, "passwd"
 	if group {
-		return 1, "group"
+		i, name = 1, "group"
 	}
-	return 0, "passwd"
-}
-
-func (s *System) table(group bool) [][]string {
-	i, name := database(group)
 	if s.tables[i] == nil {
 		read := s.Read
 		if read == nil {
 			read = os.ReadFile
 		}
 		data, _ := read("/etc/" + name) // getent is the fall-back for this too
-		s.tables[i] = append([][]string{}, records(string(data))...)
+		t := &table{database: name, local: records(string(data)), byName: map[string][]string{}, byID: map[string][]string{}, asked: map[string]bool{}}
+		t.onlyLocal = sync.OnceValue(func() bool { return s.Read == nil && len(t.local) > 0 && filesAreAll(name) })
+		t.add(t.local)
+		s.tables[i] = t
 	}
 	return s.tables[i]
 }
+
+// add lets the first record of a name or an id stand.
+func (t *table) add(all [][]string) {
+	for _, record := range all {
+		if t.byName[record[0]] == nil {
+			t.byName[record[0]] = record
+		}
+		if t.byID[record[2]] == nil {
+			t.byID[record[2]] = record
+		}
+	}
+}
+
+// ask has getent look up those of keys that are new, many to a process.
+func (t *table) ask(keys ...string) error {
+	var fresh []string
+	for _, key := range keys {
+		if key != "" && t.byName[key] == nil && t.byID[key] == nil && !t.asked[key] && !strings.Contains(key, "\x00") && !t.onlyLocal() {
+			fresh = append(fresh, key)
+		}
+	}
+	if len(t.asked)+len(fresh) > maxAsked {
+		return fmt.Errorf("over %d names and ids are not in /etc/%s", maxAsked, t.database)
+	}
+	for part := range slices.Chunk(fresh, maxKeys) {
+		text, err := program.Getent(t.database, part...)
+		if err != nil {
+			return err
+		}
+		t.add(records(text))
+		for _, key := range part {
+			t.asked[key] = true
+		}
+	}
+	return nil
+}
+
+// maxKeys keeps a command line of the longest names within the kernel's least limit.
+const maxKeys = 400
 
 func records(text string) (all [][]string) {
 	for line := range strings.Lines(text) {
@@ -64,37 +112,20 @@ func records(text string) (all [][]string) {
 	return all
 }
 
-// find returns the record whose field has the value key.
-func (s *System) find(group bool, field int, key string) []string {
+// Prepare implements Names.
+func (s *System) Prepare(group bool, keys []string) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, record := range s.table(group) {
-		if record[field] == key {
-			return record
-		}
-	}
-	if _, name := database(group); key != "" && s.asks < maxAsks {
-		s.asks++
-		for _, record := range records(getent(name, key)) {
-			if record[field] == key {
-				return record
-			}
-		}
-	}
-	return nil
+	return s.table(group).ask(keys...)
 }
 
-func getent(words ...string) string {
-	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
-	defer cancel()
-	for _, program := range [...]string{"/usr/bin/getent", "/bin/getent", "getent"} {
-		if out, err := exec.CommandContext(ctx, program, append([]string{"--"}, words...)...).Output(); out != nil || err == nil {
-			return string(out)
-		} else if _, ran := err.(*exec.ExitError); ran {
-			break
-		}
-	}
-	return ""
+// find returns the record of key, as a name and as an id.
+func (s *System) find(group bool, key string) (named, numbered []string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	t := s.table(group)
+	_ = t.ask(key) // a caller that goes on without the record has called Prepare
+	return t.byName[key], t.byID[key]
 }
 
 func number(text string) (uint32, bool) {
@@ -104,7 +135,7 @@ func number(text string) (uint32, bool) {
 
 // Name implements Names.
 func (s *System) Name(group bool, id uint32) (string, bool) {
-	if record := s.find(group, 2, strconv.FormatUint(uint64(id), 10)); record != nil {
+	if _, record := s.find(group, strconv.FormatUint(uint64(id), 10)); record != nil {
 		return record[0], true
 	}
 	return "", false
@@ -112,7 +143,7 @@ func (s *System) Name(group bool, id uint32) (string, bool) {
 
 // ID implements Names.
 func (s *System) ID(group bool, name string) (uint32, bool) {
-	if record := s.find(group, 0, name); record != nil {
+	if record, _ := s.find(group, name); record != nil {
 		return number(record[2])
 	}
 	return 0, false
@@ -122,7 +153,7 @@ func (s *System) ID(group bool, name string) (uint32, bool) {
 func (s *System) Local(group bool, name string) (uint32, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, record := range s.table(group) {
+	for _, record := range s.table(group).local {
 		if record[0] == name {
 			return number(record[2])
 		}
@@ -132,10 +163,15 @@ func (s *System) Local(group bool, name string) (uint32, bool) {
 
 // InNetgroup reports whether host is a member of the netgroup.
 func InNetgroup(group, host string) (bool, error) {
-	answer := strings.TrimSpace(getent("netgroup", group, host, "*", "*"))
-	// It also says 0 when it has nobody to ask, but then cannot list the group.
-	if strings.HasSuffix(answer, "= 1") || strings.HasSuffix(answer, "= 0") && getent("netgroup", group) != "" {
-		return strings.HasSuffix(answer, "1"), nil
+	answer, _ := program.Getent("netgroup", group, host, "*", "*") // no answer is an error below
+	answer = strings.TrimSpace(answer)
+	if strings.HasSuffix(answer, "= 0") {
+		// It also says 0 when it has nobody to ask, but then cannot list the group.
+		if listed, _ := program.Getent("netgroup", group); listed != "" {
+			return false, nil
+		}
+	} else if strings.HasSuffix(answer, "= 1") {
+		return true, nil
 	}
 	return false, fmt.Errorf("getent gave no answer about the netgroup %s", group)
 }
@@ -150,16 +186,17 @@ func (s *System) Lookup(group bool, text string) (uint32, bool) {
 
 // Groups returns the groups of the user uid, the primary one first, or nil if there is no such user.
 func (s *System) Groups(uid uint32) []uint32 {
-	record := s.find(false, 2, strconv.FormatUint(uint64(uid), 10))
+	_, record := s.find(false, strconv.FormatUint(uint64(uid), 10))
 	if record == nil {
 		return nil
 	}
 	primary, _ := number(record[3])
 	groups := []uint32{primary}
-	listed := strings.Fields(getent("initgroups", record[0]))
+	answer, _ := program.Getent("initgroups", record[0]) // the local file is the fall-back
+	listed := strings.Fields(answer)
 	if len(listed) == 0 {
 		s.mu.Lock()
-		for _, group := range s.table(true) {
+		for _, group := range s.table(true).local {
 			if strings.Contains(","+group[3]+",", ","+record[0]+",") {
 				listed = append(listed, group[2])
 			}

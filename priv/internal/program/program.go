@@ -4,7 +4,6 @@ package program
 import (
 	"cmp"
 	"errors"
-	"io"
 	"os"
 	"os/exec"
 	"slices"
@@ -64,9 +63,4 @@ func startFile(like *exec.Cmd, path string) (*exec.Cmd, error) {
 		return start(shell, slices.Concat([]string{shell, path}, like.Args[1:]))
 	}
 	return cmd, err
-}
-
-// Quiet returns a command that reads nothing and whose errors are dropped. It needs no /dev/null.
-func Quiet(stdout io.Writer, args ...string) *exec.Cmd {
-	return &exec.Cmd{Args: args, Stdin: strings.NewReader(""), Stdout: stdout, Stderr: io.Discard}
 }
