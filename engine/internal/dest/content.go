@@ -14,6 +14,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
+	"gorsync/internal/sys"
 )
 
 const (
@@ -106,7 +107,7 @@ func (w *writer) copyBlocks(off, n int64) error {
 	if err := cmp.Or(w.takeBlocks(off, head, false), w.flush()); err != nil {
 		return err
 	}
-	err := unix.IoctlFileCloneRange(int(w.file), &unix.FileCloneRange{
+	err := sys.IoctlFileCloneRange(int(w.file), &unix.FileCloneRange{
 		Src_fd: int64(w.basis), Src_offset: uint64(off + head), Src_length: uint64(body), Dest_offset: uint64(w.size),
 	})
 	if w.cannotShare = err != nil; w.cannotShare && w.o.Reflink == options.ReflinkAlways {
@@ -223,7 +224,7 @@ func (w *writer) leaveHole(off, n int64) bool {
 	}
 	// Some filesystems punch no hole past the end of a file, where its reserved space lies.
 	var st tree.Stat
-	if w.o.Preallocate && (w.file.Stat(&st) != nil || st.Size < off+n && unix.Ftruncate(int(w.file), off+n) != nil) {
+	if w.o.Preallocate && (w.file.Stat(&st) != nil || st.Size < off+n && sys.Ftruncate(int(w.file), off+n) != nil) {
 		return false
 	}
 	// A block of the filesystem is freed only if one call covers it, so this goes back over the last hole.
@@ -232,7 +233,7 @@ func (w *writer) leaveHole(off, n int64) bool {
 	}
 	from := max(w.holeStart, off&^(maxFSBlock-1))
 	w.holeEnd = off + n
-	return unix.Fallocate(int(w.file), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, from, off+n-from) == nil
+	return sys.Fallocate(int(w.file), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, from, off+n-from) == nil
 }
 
 // preallocate reserves space and leaves the length alone: --append and --size-only
@@ -244,7 +245,7 @@ func (w *writer) preallocate(size int64) error {
 	if limit := w.Policy.MaxBytes; limit >= 0 && size-w.old > limit-w.written.Load() {
 		return w.spend(size - w.old)
 	}
-	if err := unix.Fallocate(int(w.file), unix.FALLOC_FL_KEEP_SIZE, 0, size); err != nil {
+	if err := sys.Fallocate(int(w.file), unix.FALLOC_FL_KEEP_SIZE, 0, size); err != nil {
 		for _, line := range w.Complaint(w.who, "do_fallocate "+w.job.folder.dir.Quoted(w.job.name), err) {
 			w.sink.Line(report.Warning, line)
 		}

@@ -11,6 +11,7 @@ import (
 	"gorsync/internal/entry"
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
+	"gorsync/internal/sys"
 )
 
 // kernelStep is how much the kernel copies between looks at progress and signals.
@@ -44,7 +45,7 @@ func (w *writer) copyStable(src tree.File, size int64) (bool, error) {
 func (w *writer) copyFrom(src tree.File, size int64) error {
 	switch {
 	case w.o.Reflink == options.ReflinkAlways && !w.job.copying:
-		if err := unix.IoctlFileClone(int(w.file), int(src)); err != nil {
+		if err := sys.IoctlFileClone(int(w.file), int(src)); err != nil {
 			return w.shareError(err)
 		}
 		w.old = max(w.old, size) + 1 // the clone may be longer, if the source has grown
@@ -65,9 +66,9 @@ func (w *writer) copyInKernel(src tree.File, size int64) error {
 		n, off, err := int(min(size-w.size, kernelStep)), w.size, error(nil)
 		w.beginStep()
 		if ranges {
-			n, err = unix.CopyFileRange(int(src), &off, int(w.file), new(w.size), n, 0)
-		} else if _, err = unix.Seek(int(w.file), off, io.SeekStart); err == nil {
-			n, err = unix.Sendfile(int(w.file), int(src), &off, n)
+			n, err = sys.CopyFileRange(int(src), &off, int(w.file), new(w.size), n, 0)
+		} else if _, err = sys.Seek(int(w.file), off, io.SeekStart); err == nil {
+			n, err = sys.Sendfile(int(w.file), int(src), &off, n)
 		}
 		w.fresh = w.fresh || n > 0
 		w.endStep()
@@ -88,7 +89,7 @@ func (w *writer) copyInKernel(src tree.File, size int64) error {
 // copySparse passes over the source's holes without reading them.
 func (w *writer) copySparse(src tree.File, size int64) error {
 	for w.size < size {
-		data, err := unix.Seek(int(src), w.size, unix.SEEK_DATA)
+		data, err := sys.Seek(int(src), w.size, unix.SEEK_DATA)
 		if errors.Is(err, unix.ENXIO) {
 			data = src.DeviceSize()
 		} else if err != nil {
@@ -99,7 +100,7 @@ func (w *writer) copySparse(src tree.File, size int64) error {
 				return err
 			}
 		}
-		hole, err := unix.Seek(int(src), data, unix.SEEK_HOLE)
+		hole, err := sys.Seek(int(src), data, unix.SEEK_HOLE)
 		if err != nil || hole <= w.size {
 			break
 		}

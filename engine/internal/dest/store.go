@@ -13,6 +13,7 @@ import (
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
 	"gorsync/internal/exit"
+	"gorsync/internal/sys"
 )
 
 // A writer stores one file at a time: it opens a temporary file, fills it,
@@ -192,12 +193,12 @@ func (w *writer) complete() error {
 		return err
 	}
 	if !w.job.device && (w.old > w.size || w.o.Sparse) {
-		if err := unix.Ftruncate(int(w.file), w.size); err != nil {
+		if err := sys.Ftruncate(int(w.file), w.size); err != nil {
 			return w.writeError("ftruncate", err)
 		}
 	}
 	if w.o.Fsync {
-		if err := unix.Fsync(int(w.file)); err != nil {
+		if err := sys.Fsync(int(w.file)); err != nil {
 			return w.writeError("fsync", err)
 		}
 	}
