@@ -86,6 +86,17 @@ func (s *session) startBatch() error {
 	return err
 }
 
+// endBatch closes the recording of a session that went well. A network filesystem may report a failed write only now.
+func (s *session) endBatch(outcome error) error {
+	if outcome != nil || s.batch == nil {
+		return outcome
+	}
+	if err := s.batch.file.Close(); err != nil {
+		return exit.Errorf(exit.FileIO, "writing the batch file failed: %s", exit.Reason(err))
+	}
+	return nil
+}
+
 // openBatch reads a batch's header in place of a handshake. It returns the settings that the header changed.
 func (s *session) openBatch() ([]options.Setting, error) {
 	bits, version := s.r.Int(), int(s.r.Int())

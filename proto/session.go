@@ -54,7 +54,7 @@ func run(mon monitor, setup *control.ProtoSetup) *control.Result {
 	if err != nil {
 		return control.Failure(setup.Options.Program, err)
 	}
-	go func() { s.outcome <- s.converse() }()
+	go func() { s.outcome <- s.endBatch(s.converse()) }()
 	return s.await()
 }
 
