@@ -74,6 +74,13 @@ func backupCases() []*diffCase {
 		run("backup-delete", stale.with(files("dst/old~")), "-abi --delete"),
 		run("backup-delete-excluded", stale.with(files("dst/old~")), "-abi --delete-excluded --exclude=*.o"),
 		run("backup-explained", stale, "-ab --info=backup"),
+		run("backup-dir-xattrs", func(w *tree) {
+			w.File("src/x/f", "new")
+			w.Files("dst", "x/f gone/f")
+			for _, dir := range []string{"src/x", "dst/x", "dst/gone"} {
+				w.At(dir).Xattr("user.k", "v").ACL("u::7,u:5:4,g::5,m::5,o::5")
+			}
+		}, "-aAXb --delete --backup-dir=../old"),
 		run("backup-dir-is-file", stale.with(files("old")), "-abi --delete --backup-dir=../old/").exit(1, 12).says("The backup-dir is not a directory: ../old\n"),
 		run("backup-dir-below-file", stale, "-abi --delete --backup-dir=a.txt/old").exit(11, 12).says("Failed to stat a.txt/old: Not a directory\n"),
 		run("backup-dir-is-destination", synced.with(files("dst/extra")), "-abi --delete --backup-dir=../dst"),

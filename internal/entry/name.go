@@ -107,13 +107,23 @@ func UnsafeTarget(target, dir string) bool {
 // TempSuffix is how many random characters end a temporary name.
 const TempSuffix = 6
 
-// TempPrefix returns what a temporary name for name starts with. It has rsync's
+// A TempForm is how many bytes of a file's name its temporary name may repeat.
+type TempForm int
+
+const (
+	// LongTemp fits the usual limit of 255 bytes.
+	LongTemp TempForm = 255 - 1 - TempSuffix
+	// ShortTemp is for where that does not fit, as on eCryptfs and encfs.
+	ShortTemp TempForm = 5
+)
+
+// Prefix returns what a temporary name for name starts with. It has rsync's
 // form, which people's clean-up scripts and filter rules know.
-func TempPrefix(name string, hidden bool) string {
+func (form TempForm) Prefix(name string, hidden bool) string {
 	if hidden {
 		name = "." + strings.TrimPrefix(name, ".")
 	}
-	n := min(len(name), 255-1-TempSuffix)
+	n := min(len(name), int(form))
 	for n < len(name) && n > 1 && name[n]&0xC0 == 0x80 {
 		n-- // some filesystems refuse half a UTF-8 character
 	}

@@ -32,7 +32,7 @@ func TestUnsafeTarget(t *testing.T) {
 }
 
 func TestTempPrefixLeavesRoom(t *testing.T) {
-	if got := TempPrefix(strings.Repeat("é", 127), true); len(got)+TempSuffix > 255 || !utf8.ValidString(got) {
+	if got := LongTemp.Prefix(strings.Repeat("é", 127), true); len(got)+TempSuffix > 255 || !utf8.ValidString(got) {
 		t.Errorf("got %d bytes: %q", len(got), got)
 	}
 }

@@ -66,13 +66,20 @@ func (v *voice) mirror(dir, like *tree.Dir) {
 		return
 	}
 	defer like.Drop()
-	var have meta.File
-	if like.Stat("", &have.Stat) == nil && v.load(like, "", &have) {
-		want := v.wantAsIs(&have)
+	var twin, have meta.File
+	if like.Stat("", &twin.Stat) != nil || !v.load(like, "", &twin) {
+		return
+	}
+	if err := dir.Stat("", &have.Stat); err != nil {
+		v.complain(err, "stat %s failed", dir.Quoted(""))
+	} else if v.load(dir, "", &have) {
+		// As in rsync, the twin's extended attributes are not copied.
+		twin.Xattrs, have.Xattrs = nil, nil
+		want := v.wantAsIs(&twin)
 		if want.MTime = meta.Omit; v.To.UID != 0 {
 			want.Mode |= 0o700
 		}
-		v.applyFresh(dir, "", &want, nil)
+		v.apply(dir, "", &want, &have, nil)
 	}
 }
 

@@ -138,7 +138,8 @@ func (g *generator) relink(t *target, from *tree.Dir, name string) bool {
 	g.touch(t.folder)
 	g.temps.alive.RLock()
 	defer g.temps.alive.RUnlock()
-	dir, temp := t.folder.dir, tempName(t.name, true)
+	dir := t.folder.dir
+	temp := tempName(dir, t.name)
 	if from.Link(name, dir, temp) != nil {
 		return false
 	}

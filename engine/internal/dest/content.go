@@ -95,10 +95,10 @@ func (w *writer) copyBlocks(off, n int64) error {
 		return w.takeBlocks(off, n, overBasis && off == w.size && !w.o.Sparse)
 	}
 	// Only whole blocks of the filesystem can be shared, and only where they lie alike in both files.
-	const block = 4096
+	block := max(w.block, 1)
 	head := min(-off&(block-1), n)
 	body := (n - head) &^ (block - 1)
-	if !w.shareBasis || (off-w.size)%block != 0 || body == 0 || w.cannotShare {
+	if w.block == 0 || (off-w.size)%block != 0 || body == 0 {
 		if n >= longRun && cores.All() > 1 {
 			return w.takeLongRun(off, n)
 		}
@@ -110,8 +110,10 @@ func (w *writer) copyBlocks(off, n int64) error {
 	err := sys.IoctlFileCloneRange(int(w.file), &unix.FileCloneRange{
 		Src_fd: int64(w.basis), Src_offset: uint64(off + head), Src_length: uint64(body), Dest_offset: uint64(w.size),
 	})
-	if w.cannotShare = err != nil; w.cannotShare && w.o.Reflink == options.ReflinkAlways {
+	if err != nil && w.o.Reflink == options.ReflinkAlways {
 		return w.shareError(err)
+	} else if err != nil {
+		w.block = 0
 	}
 	if err := w.takeBlocks(off+head, body, err == nil); err != nil {
 		return err

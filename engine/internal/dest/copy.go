@@ -1,6 +1,7 @@
 package dest
 
 import (
+	"cmp"
 	"errors"
 	"io"
 
@@ -133,12 +134,12 @@ func (w *writer) copyTo(dir *tree.Dir, name string, src tree.File, size int64, w
 		err = c.complete()
 	}
 	if w.buf = c.buf[:0]; err == nil {
-		c.setMetadata(want)
+		err = c.seal(want)
 	}
 	if err == nil && c.temp == "" {
 		err = dir.Publish(c.file, name)
 	}
-	if err = errors.Join(err, unix.Close(int(c.file))); err == nil && c.temp != "" {
+	if err = cmp.Or(err, c.file.Close()); err == nil && c.temp != "" {
 		err = dir.Rename(c.temp, dir, name, false)
 	}
 	if err != nil {

@@ -38,6 +38,7 @@ type Dest struct {
 	printer printer
 	outbox  outbox
 	temps   temps
+	disks   disks
 	failed  chan error
 	// partials is read-locked while a file is on its way into a partial directory, which must not be removed then.
 	partials sync.RWMutex

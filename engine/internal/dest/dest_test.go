@@ -82,7 +82,7 @@ func TestDistance(t *testing.T) {
 
 func TestTempNameFits(t *testing.T) {
 	for _, name := range []string{"f", ".f", strings.Repeat("n", 255), strings.Repeat("\u65e5", 85)} {
-		temp := tempName(name, true)
+		temp := randomName(entry.LongTemp.Prefix(name, true))
 		if len(temp) > 255 || temp[0] != '.' || !entry.ValidName(temp) || strings.ToValidUTF8(temp, "") != temp {
 			t.Errorf("the temporary name for %q is %q", name, temp)
 		}

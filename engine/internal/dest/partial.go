@@ -91,7 +91,7 @@ func (g *generator) claimPartial(j *job) bool {
 		g.claimed = make(map[string]bool)
 	}
 	if g.claimed[j.name] {
-		j.waitsAs = tempName(j.name, true)
+		j.waitsAs = randomName(entry.ShortTemp.Prefix(j.name, true))
 	}
 	g.claimed[j.name] = true
 	return j.waitsAs == ""

@@ -106,7 +106,8 @@ func (g *generator) replace(t *target, have *meta.File, create func(name string)
 	}
 	g.temps.alive.RLock()
 	defer g.temps.alive.RUnlock()
-	dir, temp := t.folder.dir, tempName(t.name, true)
+	dir := t.folder.dir
+	temp := tempName(dir, t.name)
 	if !create(temp) {
 		return false
 	}

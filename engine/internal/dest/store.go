@@ -35,15 +35,15 @@ type writer struct {
 	size               int64 // so far
 	old                int64 // length of what lies in the file already
 	holeStart, holeEnd int64 // of the latest run of zeros over old data
-	cannotShare        bool
-	fresh              bool // some of the data is new, so a partial file is worth keeping
+	block              int64 // the unit in which blocks of the basis are shared, or 0 if they are not
+	fresh              bool  // some of the data is new, so a partial file is worth keeping
 }
 
 // begin opens the file for j.
 func (w *writer) begin(j *job) error {
 	w.job, w.basis, w.size, w.old, w.fresh, w.buf = j, tree.NoFile, 0, 0, false, w.buf[:0]
 	w.holeStart, w.holeEnd = 0, 0
-	if w.cannotShare = false; !w.Direct {
+	if w.block = 0; !w.Direct {
 		if w.hash == nil {
 			w.hash = w.Session.Sums.NewFile()
 		}
@@ -54,6 +54,11 @@ func (w *writer) begin(j *job) error {
 	}
 	if !w.open() {
 		return nil
+	}
+	if w.shareBasis && w.basis >= 0 {
+		var st tree.Stat
+		_ = w.file.Stat(&st) // seal reports a failure
+		w.block = w.disks.of(w.file, st.Dev).block
 	}
 	if j.appending {
 		if err := w.skipPrefix(j.head.Size()); err != nil {
@@ -119,11 +124,14 @@ func (w *writer) openInPlace() (err error) {
 	name := w.job.name
 	w.file, err = w.dir.Open(name, unix.O_WRONLY|unix.O_CREAT, 0o600)
 	var st tree.Stat
-	if errors.Is(err, unix.EACCES) && w.dir.Stat(name, &st) == nil && st.UID == w.To.UID && st.Mode&0o200 == 0 {
-		// Its owner may write a read-only file, which gets its mode back at the end.
-		node := w.dir.Node(name, st.Mode, false)
-		w.change(&node, []control.Op{{Kind: control.OpChmod, Mode: st.Mode&0o7777 | 0o200}}, nil)
-		node.Close()
+	if errors.Is(err, unix.EACCES) && w.dir.Stat(name, &st) == nil {
+		if st.UID == w.To.UID && st.Mode&0o200 == 0 {
+			// Its owner may write a read-only file, which gets its mode back at the end.
+			node := w.dir.Node(name, st.Mode, false)
+			w.change(&node, []control.Op{{Kind: control.OpChmod, Mode: st.Mode&0o7777 | 0o200}}, nil)
+			node.Close()
+		}
+		// With fs.protected_regular, O_CREAT itself is refused for another user's file in a sticky directory.
 		w.file, err = w.dir.Open(name, unix.O_WRONLY, 0)
 	}
 	if err != nil {
@@ -205,24 +213,35 @@ func (w *writer) complete() error {
 	return nil
 }
 
-func (w *writer) setMetadata(want *meta.Want) {
+// seal gives the file its metadata. It first gets the data out, where closing would
+// otherwise do that and move the file's time. Only that step's failure is returned.
+func (w *writer) seal(want *meta.Want) error {
 	node := tree.Node{Dir: w.dir, Name: cmp.Or(w.temp, w.job.name), File: w.file}
 	var have meta.File
 	if err := w.file.Stat(&have.Stat); err != nil {
 		w.complain(err, "fstat %s failed", w.dir.Quoted(node.Name))
-	} else if !w.Meta.Extended() || w.loadNode(&node, &have) {
+		return w.file.Flush()
+	}
+	if w.disks.of(w.file, have.Dev).lazy {
+		if err := w.file.Flush(); err != nil {
+			return err
+		}
+	}
+	if !w.Meta.Extended() || w.loadNode(&node, &have) {
 		var room [3]control.Op
 		w.change(&node, w.Meta.Plan(room[:0], want, &have), nil)
 	}
+	return nil
 }
 
 // commit closes the verified file and moves it to where it belongs.
 func (w *writer) commit() (stored bool, fatal error) {
 	j := w.job
+	var err error
 	if !j.device {
-		w.setMetadata(&j.want)
+		err = w.seal(&j.want)
 	}
-	if w.Policy.NoOverwrite {
+	if err == nil && w.Policy.NoOverwrite {
 		err := w.dir.Publish(w.file, j.name)
 		if err != nil {
 			w.complain(err, "link %s failed", w.dir.Quoted(j.name))
@@ -230,8 +249,7 @@ func (w *writer) commit() (stored bool, fatal error) {
 		w.file.Discard()
 		return err == nil, nil
 	}
-	// A network filesystem may report a failed write only now.
-	if err := unix.Close(int(w.file)); err != nil {
+	if err = cmp.Or(err, w.file.Close()); err != nil {
 		w.discard()
 		return false, w.writeError("close", err)
 	}
@@ -314,8 +332,7 @@ func (w *writer) dispose() {
 		// The oldest time keeps --update from taking it for the newer file.
 		want := j.want
 		want.Mode, want.MTime, want.Xattrs = want.Mode&^(unix.S_ISUID|unix.S_ISGID), unix.Timespec{}, nil
-		w.setMetadata(&want)
-		keep = w.install(w.dir, w.temp, j)
+		keep = w.seal(&want) == nil && w.install(w.dir, w.temp, j)
 	} else if keep {
 		w.change(&tree.Node{Dir: w.dir, Name: w.temp, File: w.file}, []control.Op{{Kind: control.OpChmod, Mode: 0o600}}, nil)
 		keep = w.moveToPartialDir()

@@ -51,22 +51,34 @@ func (t *temps) abandon() {
 	}
 }
 
-// tempName returns a name to write under until the file is whole.
-func tempName(name string, hidden bool) string {
+// tempName returns a hidden name that fits in dir, to make name's successor under.
+func tempName(dir *tree.Dir, name string) string {
+	temp := randomName(entry.LongTemp.Prefix(name, true))
+	if errors.Is(dir.Stat(temp, new(tree.Stat)), unix.ENAMETOOLONG) {
+		return randomName(entry.ShortTemp.Prefix(name, true))
+	}
+	return temp
+}
+
+func randomName(prefix string) string {
 	const letters = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789"
 	var suffix [entry.TempSuffix]byte
 	bits := rand.Uint64()
 	for i := range suffix {
 		suffix[i], bits = letters[bits%uint64(len(letters))], bits/uint64(len(letters))
 	}
-	return entry.TempPrefix(name, hidden) + string(suffix[:])
+	return prefix + string(suffix[:])
 }
 
 // createTemp makes a new file in dir for the content of name.
 func createTemp(dir *tree.Dir, name string, hidden bool, mode uint32) (f tree.File, temp string, err error) {
+	form := entry.LongTemp
 	for range 100 {
-		temp = tempName(name, hidden)
-		if f, err = dir.Open(temp, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL, mode); !errors.Is(err, unix.EEXIST) {
+		temp = randomName(form.Prefix(name, hidden))
+		f, err = dir.Open(temp, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL, mode)
+		if errors.Is(err, unix.ENAMETOOLONG) && form == entry.LongTemp {
+			form = entry.ShortTemp
+		} else if !errors.Is(err, unix.EEXIST) {
 			break
 		}
 	}

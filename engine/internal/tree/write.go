@@ -84,6 +84,27 @@ func (d *Dir) mayBeNewDevice(name string) bool {
 	return d.fs.madeDevice.Load() && d.Stat(name, &st) == nil && entry.KindOf(st.Mode) == entry.Device
 }
 
+// Flush does to f's data what closing f would, and leaves it open. NFS, SMB and
+// FUSE may send the data only then, and so report a failed write only then.
+func (f File) Flush() error {
+	return sys.Retry(func() error {
+		again, err := unix.FcntlInt(uintptr(f), unix.F_DUPFD_CLOEXEC, 0)
+		if err != nil {
+			return err
+		}
+		return unix.Close(again)
+	})
+}
+
+// Close closes a file that was written to. A call that was interrupted cannot be
+// repeated and tells nothing, so where that can happen, Flush must come first.
+func (f File) Close() error {
+	if err := unix.Close(int(f)); err != unix.EINTR {
+		return err
+	}
+	return nil
+}
+
 // OpenUnnamed makes a file in d that has no name until Publish gives it one.
 func (d *Dir) OpenUnnamed(mode uint32) (File, error) {
 	if d.proxied {

@@ -3,6 +3,7 @@ package grant
 import (
 	"errors"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -52,6 +53,23 @@ func (r *request) isNew(st *unix.Stat_t) bool {
 		born = unix.Timespec{Sec: x.Btime.Sec, Nsec: int64(x.Btime.Nsec)}
 	}
 	return born.Nano() >= r.started.Nano()
+}
+
+// awaitTick lets the clock of dir's filesystem reach its next step, if it keeps only whole seconds or
+// other coarse units. A file made before that would bear a time from before the grant, and isNew would refuse it.
+func (g *Grant) awaitTick(dir *resolve.Dir) {
+	var st unix.Stat_t
+	if !g.Policy.NoOverwrite || sys.Fstat(dir.FD, &st) != nil {
+		return
+	}
+	for _, unit := range [...]time.Duration{2 * time.Second, time.Second, 10 * time.Millisecond} {
+		if tick := int64(unit); st.Ctim.Nano()%tick == 0 {
+			// Files are stamped by a clock that lags by up to one of the kernel's own ticks.
+			const lag = 20 * time.Millisecond
+			time.Sleep(time.Until(time.Unix(0, g.started.Nano()/tick*tick+tick)) + lag)
+			return
+		}
+	}
 }
 
 func (r *request) chown() error {

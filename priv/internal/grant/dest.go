@@ -269,6 +269,9 @@ func (d *destGrant) diskName(e control.TopEntry) string {
 // grantDest makes root 0: all of the destination, or only the list's top-level names in it.
 func (d *destGrant) grantDest() error {
 	o := d.Options
+	if !d.dry && !d.Preview {
+		d.awaitTick(d.dir)
+	}
 	if !d.narrow() {
 		r, _, err := d.addTree(d.dir, d.rights, "destination", nil)
 		if err == nil && (o.KeepDirlinks || o.Relative) {

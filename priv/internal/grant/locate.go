@@ -106,8 +106,11 @@ func (l *locator) namedPart(r *root, path string) (string, named, error) {
 // isTempOf reports whether name is free, and has the form of a temporary name for one that r covers.
 func isTempOf(r *root, name string) bool {
 	for covered := range r.names {
-		if rest, ok := strings.CutPrefix(name, entry.TempPrefix(covered, true)); ok && len(rest) == entry.TempSuffix && entry.ValidName(name) {
-			return sys.Fstatat(r.dir.FD, name, new(unix.Stat_t), unix.AT_SYMLINK_NOFOLLOW) == unix.ENOENT
+		for _, form := range [...]entry.TempForm{entry.LongTemp, entry.ShortTemp} {
+			if rest, ok := strings.CutPrefix(name, form.Prefix(covered, true)); ok && len(rest) == entry.TempSuffix && entry.ValidName(name) {
+				err := sys.Fstatat(r.dir.FD, name, new(unix.Stat_t), unix.AT_SYMLINK_NOFOLLOW)
+				return err == unix.ENOENT || err == unix.ENAMETOOLONG
+			}
 		}
 	}
 	return false
