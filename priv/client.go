@@ -12,6 +12,7 @@ import (
 	"gorsync/internal/options"
 	"gorsync/internal/report"
 	"gorsync/priv/internal/locale"
+	"gorsync/priv/internal/outer"
 	"gorsync/priv/internal/output"
 	"gorsync/priv/internal/session"
 )
@@ -85,6 +86,11 @@ func newClient(o *options.Options, out *output.Output, words []string) (*client,
 	c.Sending, c.Dest = plan.Mode != options.Pull && o.ReadBatch == "", plan.Dest.Path
 	if c.Local && (o.ACLs || o.Xattrs > 0) && o.WriteBatch == "" {
 		o.Protocol = max(o.Protocol, 30) // rsync, too, lets a local copy keep these whatever the protocol
+	}
+	if c.Local && needsWire(o) {
+		if err := outer.CheckTasks(2); err != nil {
+			return nil, err
+		}
 	}
 	if c.Local && strings.HasPrefix(c.Dest, "-") {
 		c.Dest = "./" + c.Dest // as a server would be told it

@@ -14,6 +14,7 @@ import (
 	"gorsync/internal/options"
 	"gorsync/priv/internal/daemon"
 	"gorsync/priv/internal/forced"
+	"gorsync/priv/internal/outer"
 	"gorsync/priv/internal/output"
 	"gorsync/priv/internal/selfcheck"
 )
@@ -23,6 +24,7 @@ func Main(args []string) int {
 	if len(args) == 1 && args[0] == selfcheck.ChildName {
 		selfcheck.Child()
 	}
+	outer.SpareTasks()
 	if err := ipc.StartPoller(); err != nil {
 		fmt.Fprintln(os.Stderr, "gorsync:", err)
 		return int(exit.IPC)

@@ -13,9 +13,6 @@ import (
 	"gorsync/priv/internal/session"
 )
 
-// localVariable tells a server that it is the receiving end of a local copy.
-const localVariable = "GORSYNC_LOCAL_COPY"
-
 // serve is --server for a client that a remote shell has let in. That client
 // could have run any command, so its options count as the operator's.
 func serve(o *options.Options) exit.Code {
@@ -24,7 +21,7 @@ func serve(o *options.Options) exit.Code {
 	if err != nil {
 		return out.Fail(err, "server")
 	}
-	s.Local = os.Getenv(localVariable) != ""
+	s.Local = os.Getenv(session.LocalVariable) != ""
 	setup := control.ProtoSetup{CVSIgnore: os.Getenv("CVSIGNORE")}
 	if o.SecludedArgs {
 		s.Dialogue = func(request any) (any, error) { return takeSecluded(s, request) }

@@ -16,6 +16,7 @@ import (
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
 	"gorsync/priv/internal/child"
+	"gorsync/priv/internal/outer"
 	"gorsync/priv/internal/program"
 	"gorsync/priv/internal/session"
 )
@@ -30,7 +31,7 @@ type peerCommand struct {
 	stderr *os.File // if it is not ours
 
 	cmd   *exec.Cmd
-	ended chan struct{}
+	ended chan struct{} // nil until it is waited for, which takes a thread
 }
 
 // localServer returns the receiving end of a local copy that takes the wire.
@@ -48,7 +49,7 @@ func localServer(o *options.Options, plan options.Plan) *peerCommand {
 	if o.Progress && o.Info.Name == 1 && o.Verbose == 0 {
 		argv = slices.Insert(argv, 2, "--info=name") // so does what --progress implies
 	}
-	return &peerCommand{path: child.Self(), argv: argv, env: []string{localVariable + "=1"}}
+	return &peerCommand{path: child.Self(), argv: argv, env: []string{session.LocalVariable + "=1"}}
 }
 
 // describe returns what --debug=cmd says of the command.
@@ -84,17 +85,25 @@ func (p *peerCommand) start(o *options.Options) (session.Conn, error) {
 	like := &exec.Cmd{Path: p.path, Args: p.argv, Env: append(os.Environ(), p.env...), Stdin: stdin, Stdout: stdout, Stderr: cmp.Or(p.stderr, os.Stderr)}
 	if p.cmd, err = program.Start(like); err != nil {
 		conn.Close()
-		return conn, exit.Errorf(exit.IPC, "Failed to exec %s: %s", p.argv[0], exit.Reason(err))
+		what := "Failed to exec " + p.argv[0]
+		return conn, cmp.Or[error](outer.StartFailure(what, err), exit.Errorf(exit.IPC, "%s: %s", what, exit.Reason(err)))
 	}
 	if o.BlockingIO == options.Off {
 		_ = unix.SetNonblock(ends[2], true) // it is an open socket, so this cannot fail
 	}
-	p.ended = make(chan struct{})
-	go func() {
-		defer close(p.ended)
-		_ = p.cmd.Wait() // wait reads the status
-	}()
 	return conn, nil
+}
+
+// watch returns what is closed once the command has ended.
+func (p *peerCommand) watch() <-chan struct{} {
+	if p.ended == nil {
+		p.ended = make(chan struct{})
+		go func() {
+			defer close(p.ended)
+			_ = p.cmd.Wait() // status reads the result
+		}()
+	}
+	return p.ended
 }
 
 // wait returns the command's exit status, which is often the only word of the
@@ -111,7 +120,7 @@ func (p *peerCommand) wait(failure exit.Code, timeoutSeconds int) exit.Code {
 	}
 	for code := exit.OK; ; {
 		select {
-		case <-p.ended:
+		case <-p.watch():
 			return p.status(failure)
 		case sig := <-session.Signals():
 			if code = exit.Signal; sig == unix.SIGVTALRM {
@@ -150,7 +159,7 @@ func (p *peerCommand) end() {
 	for _, sig := range []os.Signal{unix.SIGTERM, unix.SIGKILL} {
 		_ = p.cmd.Process.Signal(sig) // it may have ended meanwhile
 		select {
-		case <-p.ended:
+		case <-p.watch():
 			return
 		case <-time.After(3 * time.Second):
 		}

@@ -2,10 +2,8 @@
 package child
 
 import (
-	"bufio"
+	"cmp"
 	"errors"
-	"fmt"
-	"io"
 	"os"
 	"runtime"
 	"strconv"
@@ -50,25 +48,14 @@ func (s *Spec) PassStream(e stream.Ends) stream.Ends {
 	return stream.Ends{Down: s.Pass(e.Down), Up: s.Pass(e.Up), Shared: s.Pass(e.Shared)}
 }
 
-// A Process is a running child.
-type Process struct {
-	Name string
-	Conn *control.Conn
-	PID  int
-
-	stderr *os.File
-	cpus   *unix.CPUSet // that it is to run on, if it was started on fewer
-	mu     sync.Mutex
-	reaped bool
-}
-
 // Start starts the child and has it confine itself. The caller then sends its
 // setup. The child is killed if the calling thread ends, which a Go thread does
 // only when a goroutine that locked it returns.
 func (s *Spec) Start() (_ *Process, err error) {
 	defer func() {
 		if err != nil {
-			err = exit.Errorf(exit.CodeOf(err, exit.IPC), "cannot start %s: %w", s.Name, err)
+			what := "cannot start " + s.Name
+			err = cmp.Or[error](outer.StartFailure(what, err), exit.Errorf(exit.CodeOf(err, exit.IPC), "%s: %w", what, err))
 		}
 	}()
 	confine := control.Confine{Confinement: sandbox.Confinement{Ruleset: -1, Root: -1, User: s.User, Keep: s.Keep, Pledge: sandbox.NoPledge}}
@@ -153,58 +140,3 @@ var CloseInherited = sync.OnceFunc(func() {
 		unix.CloseOnExec(fd)
 	}
 })
-
-// maxCrashReport bounds what a child can put on the terminal past the monitor's own messages.
-const maxCrashReport = 256 << 10
-
-// Stderr calls line for each line that the child writes there, until it ends.
-func (p *Process) Stderr(line func(string)) {
-	defer p.stderr.Close()
-	for lines := bufio.NewScanner(io.LimitReader(p.stderr, maxCrashReport)); lines.Scan(); {
-		line(lines.Text())
-	}
-}
-
-// Kill ends the child at once.
-func (p *Process) Kill() {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if !p.reaped {
-		_ = unix.Kill(p.PID, unix.SIGKILL) // it may have ended already
-	}
-}
-
-// ErrFilter is in the error of a child that broke its pledge.
-var ErrFilter = errors.New("killed for a system call that its seccomp filter forbids")
-
-// Wait waits for the child. It returns nil if that exited with 0, and else the failure to report.
-func (p *Process) Wait() error {
-	// Waiting without reaping keeps the id from being reused while Kill may still aim at it.
-	for unix.Waitid(unix.P_PID, p.PID, new(unix.Siginfo), unix.WEXITED|unix.WNOWAIT, nil) == unix.EINTR {
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.reaped = true
-	var status unix.WaitStatus
-	if _, err := unix.Wait4(p.PID, &status, 0, nil); err != nil {
-		return exit.Errorf(exit.Wait, "waiting for %s: %w", p.Name, err)
-	}
-	switch {
-	case status.Exited() && status.ExitStatus() == 0:
-		return nil
-	case status.Exited():
-		return exit.Errorf(exit.Crashed, "%s ended with status %d", p.Name, status.ExitStatus())
-	case status.Signal() == unix.SIGINT || status.Signal() == unix.SIGTERM || status.Signal() == unix.SIGHUP:
-		return &exit.Error{Code: exit.Signal}
-	case status.Signal() == unix.SIGSYS && outer.Filtered():
-		return exit.Errorf(exit.Crashed, "%s was %w", p.Name, ErrFilter).
-			WithHint("gorsync itself was started under a filter, which may be the one; docs/compatibility.md lists the calls that it needs")
-	case status.Signal() == unix.SIGSYS:
-		return exit.Errorf(exit.Crashed, "%s was %w", p.Name, ErrFilter)
-	}
-	code := exit.Terminated
-	if status.CoreDump() || status.Signal() == unix.SIGSEGV || status.Signal() == unix.SIGBUS {
-		code = exit.Crashed
-	}
-	return &exit.Error{Code: code, Err: fmt.Errorf("%s was killed by %s", p.Name, unix.SignalName(status.Signal()))}
-}

@@ -1,12 +1,15 @@
 package program
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
 	"os/exec"
 	"strings"
 	"time"
+
+	"gorsync/priv/internal/outer"
 
 	"golang.org/x/sys/unix"
 )
@@ -30,7 +33,7 @@ func Getent(database string, keys ...string) (string, error) {
 			}
 		}
 		if ended, ok := errors.AsType[*exec.ExitError](err); err != nil && (!ok || !ended.Exited()) {
-			return "", fmt.Errorf("getent %s: %w", database, err)
+			return "", cmp.Or(outer.StartFailure("getent", err), fmt.Errorf("getent %s: %w", database, err))
 		}
 		break
 	}

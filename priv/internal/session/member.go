@@ -111,10 +111,10 @@ func (s *Session) attend(m *member) {
 		m.Kill()
 		err = exit.Errorf(exit.IPC, "%s: %w", m.Name, err)
 	}
+	crash.Wait()
 	if waitErr := m.Wait(); err == nil {
 		err = waitErr
 	}
-	crash.Wait()
 	_ = m.Conn.Close() // nothing is left to say
 	s.events <- event{from: m, err: err}
 }

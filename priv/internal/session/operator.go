@@ -16,8 +16,16 @@ import (
 	"gorsync/priv/internal/resolve"
 )
 
+// LocalVariable tells a server that it is the receiving end of a local copy.
+const LocalVariable = "GORSYNC_LOCAL_COPY"
+
 // New returns a session whose paths are the operator's own, and may lie anywhere.
 func New(o *options.Options, out *output.Output) (*Session, error) {
+	if os.Getenv(LocalVariable) == "" { // or else the client has counted this end too
+		if err := outer.CheckTasks(1); err != nil {
+			return nil, err
+		}
+	}
 	Signals()
 	hurryOnSignal(out)
 	if err := outer.CheckFakeChroot(); err != nil {
