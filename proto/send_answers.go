@@ -121,9 +121,6 @@ func (t *sender) sendFile(k *task, content *stream.Content) error {
 	} else if k.appending {
 		job.Append = delta.Append
 	}
-	if t.mon.nudged() {
-		t.rep.Instant()
-	}
 	it := t.reported(k)
 	t.rep.Begin(it, t.position(k))
 	t.echo(k)
@@ -152,6 +149,10 @@ func (t *sender) sendFile(k *task, content *stream.Content) error {
 	stats := t.rep.Stats()
 	stats.Literal, stats.Matched = stats.Literal+result.Literal, stats.Matched+result.Matched
 	stats.Matches, stats.HashHits, stats.FalseAlarms = stats.Matches+result.Matches, stats.HashHits+result.HashHits, stats.FalseAlarms+result.FalseAlarms
+	if t.mon.nudged() {
+		t.rep.Instant()
+		it = t.reported(k) // which now has its path
+	}
 	t.rep.End(it, report.Transfer{Size: content.Size, Bytes: t.w.Offset() - start, SumBytes: int64(headSize + len(k.records)), Sum: result.Sum})
 	return nil
 }

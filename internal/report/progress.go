@@ -17,6 +17,7 @@ type meter struct {
 	size    int64
 	pos     Position
 
+	began   time.Time // of the first file
 	running bool
 	start   sample
 	recent  [5]sample // a ring, a second or more apart
@@ -99,7 +100,7 @@ func (r *Reporter) endFile(path string, size int64) {
 		if len(r.screen) == 0 && path != "" {
 			r.line(Client, path)
 		}
-		m.running = false
+		m.running, m.start = true, sample{at: m.began}
 		r.showDone(r.stats.TransferredSize, r.stats.TotalSize)
 		r.endProgressLine()
 	}

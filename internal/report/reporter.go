@@ -185,7 +185,9 @@ func (r *Reporter) Item(it Item) {
 func (r *Reporter) Begin(it Item, pos Position) {
 	it.Flags |= entry.IsTransfer
 	r.countItem(&it)
-	r.meter.begin(it.Entry.Size, pos)
+	if r.meter.begin(it.Entry.Size, pos); r.meter.began.IsZero() {
+		r.meter.began = r.now()
+	}
 	if r.gauge != nil {
 		r.gauge.begin(&it)
 	}

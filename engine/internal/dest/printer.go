@@ -1,6 +1,7 @@
 package dest
 
 import (
+	"cmp"
 	"sync"
 
 	"gorsync/engine/internal/env"
@@ -199,6 +200,7 @@ func (p *printer) end(j *job, t report.Transfer, literal, matched int64) {
 	}
 	if p.env.Child.Nudged.Swap(false) {
 		p.rep.Instant()
+		it.Path = cmp.Or(it.Path, entry.Join(j.folder.path, j.e.Name))
 	}
 	p.rep.End(it, t)
 	j.turn.over = true
