@@ -88,7 +88,7 @@ func (s *session) readGoodbye(entries int32, deleted func([5]int64)) error {
 		switch index := s.r.Index(); {
 		case s.r.Err() != nil || index == wire.IndexDone:
 			return s.r.Err()
-		case index == wire.IndexDeleted && s.terms.longGoodbye:
+		case index == wire.IndexDeleted:
 			deleted(s.readDeleted())
 		case index != entries || !s.isKeepAlive(new(s.readItem(index)), entries):
 			return exit.Baref(exit.Protocol, "Invalid packet at end of run (%d) [%s]", index, *s.role.Load())

@@ -271,6 +271,7 @@ func (c *conduit) endFile(sum []byte) error {
 	if err := c.tokens.End(); err != nil {
 		return err
 	}
+	c.unsent.remove(c.file.index)
 	c.w.Bytes(sum)
 	sums := int64(headSize)
 	if head := c.file.head; !c.file.appending {

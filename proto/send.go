@@ -27,6 +27,7 @@ type sender struct {
 	listed  atomic.Bool   // the first list has gone
 	over    chan struct{} // closed after the last task
 	conduit *conduit      // set if the source is remote too
+	unsent  *unsentFiles  // nil without --remove-source-files
 
 	turn       sync.Mutex // guards the wire's data and all below
 	rep        *report.Reporter
@@ -59,6 +60,9 @@ func (s *session) send(joined *control.Joined) error {
 	var err error
 	if t.tokens, err = token.NewEncoder(s.w, s.terms.tokens); err != nil {
 		return err
+	}
+	if s.o.RemoveSourceFiles {
+		t.unsent = &unsentFiles{indexes: map[int32]bool{}}
 	}
 	if t.queue.init(); joined != nil {
 		t.conduit = newConduit(t, joined)

@@ -31,7 +31,7 @@ func (t *sender) drain() {
 				t.rep.Deleted(k.extra, syscall.S_IFREG)
 			}
 		case taskDeleted:
-			if t.deleted = *k.deleted; t.o.Server {
+			if t.deleted = *k.deleted; t.o.Server && t.terms.longGoodbye {
 				t.writeDeleted(k.deleted)
 			}
 		case taskMarker:
@@ -140,6 +140,9 @@ func (t *sender) sendFile(k *task, content *stream.Content) error {
 	}
 	if err != nil {
 		return err
+	}
+	if result.ReadErr == nil {
+		t.unsent.remove(k.index)
 	}
 	t.w.Bytes(result.Sum)
 	if result.ReadErr != nil {

@@ -2,7 +2,6 @@ package proto
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"io"
 	"syscall"
@@ -81,7 +80,7 @@ func (q *requests) readAll() error {
 			err = q.request(index)
 		case index == wire.IndexDone:
 			err = q.marker()
-		case index == wire.IndexDeleted && q.terms.longGoodbye:
+		case index == wire.IndexDeleted:
 			q.deletedCounts(q.readDeleted())
 		default:
 			err = q.invalidIndex(index)
@@ -207,6 +206,7 @@ func (q *requests) requestData(k *task) (err error) {
 	k.kind, k.redo = taskFile, q.asked[word]&bit != 0
 	k.appending, q.redone = q.o.Append && !k.redo, q.redone || k.redo
 	q.asked[word] |= bit
+	q.unsent.add(k.index)
 	if k.head, err = q.readHead(); err != nil {
 		return err
 	}
@@ -234,16 +234,8 @@ func (q *requests) requestData(k *task) (err error) {
 
 func (q *requests) message(tag wire.Tag, payload []byte) error {
 	switch {
-	case tag == wire.TagStored && q.o.RemoveSourceFiles:
-		var m stream.Stored
-		if q.Local && len(payload) == 20 { // our own server adds which file it holds
-			m.Dev, m.Ino, payload = binary.LittleEndian.Uint64(payload[4:]), binary.LittleEndian.Uint64(payload[12:]), payload[:4]
-		}
-		index, err := messageInt(tag, payload)
-		if err != nil {
-			return err
-		}
-		return q.stored(index, m)
+	case tag == wire.TagStored && q.o.RemoveSourceFiles && !q.o.DryRun:
+		return q.stored(payload)
 	case tag == wire.TagDeleted && !q.o.Server:
 		name, dir := bytes.CutSuffix(payload, []byte{0})
 		k := task{kind: taskDeletion, item: item{extra: q.textFromWire(name)}}
@@ -256,20 +248,4 @@ func (q *requests) message(tag wire.Tag, payload []byte) error {
 	return q.commonMessage(tag, payload, func(_ report.Kind, text string) {
 		q.push(&task{kind: taskText, item: item{extra: text}})
 	})
-}
-
-func (q *requests) stored(index int32, m stream.Stored) error {
-	if q.finished {
-		q.say(report.TransferError, "ERROR: Skipping sender remove of a file that the receiver confirmed too late")
-		return nil
-	}
-	seg, pos, err := q.list.Find(index)
-	switch {
-	case err != nil:
-		return err
-	case q.o.DryRun || pos == stream.Self || seg.Entries[pos].IsDir():
-		return exit.Errorf(exit.Protocol, "the receiver confirmed index %d, which is not a file that it could have stored", index)
-	}
-	m.Ref = stream.Ref{Seg: seg.Seq, Pos: pos}
-	return q.toFS.StoredAs(m)
 }

@@ -108,12 +108,15 @@ func messageInt(tag wire.Tag, payload []byte) (int32, error) {
 	return int32(binary.LittleEndian.Uint32(payload)), nil
 }
 
-// commonMessage handles the messages that mean the same to both roles. It hands info lines to info.
+// commonMessage handles the messages that mean the same to both roles, and drops those that
+// the caller's role has no use for. It hands info lines to info.
 func (s *session) commonMessage(tag wire.Tag, payload []byte, info func(report.Kind, string)) error {
 	switch tag {
 	case wire.TagInfo, wire.TagTransferError, wire.TagError, wire.TagWarning:
 		text := strings.TrimSuffix(s.textFromWire(payload), "\n")
 		switch {
+		case s.o.Server && tag == wire.TagTransferError:
+			s.mon.AddTrouble(entry.TroubleTransfer)
 		case s.o.Server: // a client has no say in a server's output or log
 		case tag == wire.TagInfo:
 			info(report.Info, text)
@@ -125,14 +128,23 @@ func (s *session) commonMessage(tag wire.Tag, payload []byte, info func(report.K
 			s.say(report.Warning, text)
 		}
 		return nil
-	case wire.TagNoop:
+	case wire.TagNoop, wire.TagDeleted:
 		return nil
+	case wire.TagStored, wire.TagNotSent: // not meant for this role, or not asked for
+		_, err := messageInt(tag, payload)
+		return err
+	case wire.TagTrouble:
+		flags, err := messageInt(tag, payload)
+		s.mon.AddTrouble(entry.Trouble(flags) & peerTrouble)
+		return err
 	case wire.TagExit:
 		if len(payload) == 0 {
 			return nil
 		}
-		code, err := messageInt(tag, payload)
-		if err == nil && code > 0 && code <= 255 {
+		switch code, err := messageInt(tag, payload); {
+		case err == nil && code == 0:
+			return nil // only the rest of the session can show that all went well
+		case err == nil && code > 0 && code <= 255:
 			return peerExit(code)
 		}
 		return exit.Errorf(exit.StreamIO, "the peer failed without a valid exit code")

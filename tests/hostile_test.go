@@ -191,9 +191,12 @@ func TestHostileReceiver(t *testing.T) {
 		{name: "long remainder", script: asking(false, wireItem(1), le32(1, 700, 2, 701)), cause: "remainder"},
 		{name: "huge signature", script: asking(false, wireItem(1), le32(math.MaxInt32, 700, 16, 0)), cause: "max-alloc"},
 		{name: "large signature that never comes", script: asking(true, wireItem(1), le32(24<<20, 700, 16, 0)), cause: "unexpectedly closed"},
-		{name: "removal that no option asked for", cause: "unexpected tag", script: func(p *rogue) {
+		{name: "removal that no option asked for", script: func(p *rogue) {
 			asking(false, wireItem(1), whole)(p)
+			p.until("public content")
 			p.frame(100, le32(1))
+			p.send(goodbye)
+			p.hangUp()
 		}},
 	} {
 		c.options = "--exclude=hidden"
