@@ -45,6 +45,7 @@ func (s *session) await() (result *control.Result) {
 		case err := <-s.outcome:
 			switch {
 			case err == nil:
+				s.outstayShell()
 				return &control.Result{Stats: s.stats}
 			case errors.Is(cause, stream.ErrClosed):
 			case errors.Is(err, stream.ErrClosed): // the monitor will say why
@@ -55,6 +56,28 @@ func (s *session) await() (result *control.Result) {
 				cause, patience = err, time.After(grace)
 			}
 		}
+	}
+}
+
+// shellTime is how long a remote shell gets to end by itself after a whole session.
+const shellTime = 5 * time.Second
+
+// outstayShell keeps a client's end of the connection open until the far end has closed its own.
+// openrsync fails if it finds its input closed on its way out, and a peer that still has
+// something to write would die of the broken pipe. Either would become this run's exit code.
+func (s *session) outstayShell() {
+	if s.o.Server || s.Local || s.Daemon != nil || s.out == nil {
+		return
+	}
+	closed := make(chan struct{})
+	go func() {
+		defer close(closed)
+		s.in.Discard()
+	}()
+	select {
+	case <-closed:
+	case <-s.mon.stopped():
+	case <-time.After(shellTime): // it ends only when its input does
 	}
 }
 
@@ -73,7 +96,11 @@ func (s *session) failure(err error) *control.Result {
 	if code, ok := errors.AsType[peerExit](err); ok {
 		s.w.Message(wire.TagExit, "")
 		within(grace, func() { s.w.Farewell() })
-		return &control.Result{Code: exit.Code(code), PeerFailed: true}
+		result := &control.Result{Code: exit.Code(code), PeerFailed: true}
+		if result.Code == exit.IPC { // which would otherwise be taken for a failure of this end's processes
+			result.Lines = []string{fmt.Sprintf("%s: hint: exit code %d is the one that the peer announced", *s.program.Load(), code)}
+		}
+		return result
 	}
 	result := control.Failure(*s.program.Load(), s.explain(err))
 	result.Told = s.farewell(result.Code, result.Lines)

@@ -2,6 +2,8 @@ package session
 
 import (
 	"errors"
+	"fmt"
+	"slices"
 	"time"
 
 	"gorsync/internal/control"
@@ -100,4 +102,14 @@ func (s *Session) Report(end *Ending, elapsed time.Duration) {
 		}
 		report.Summary(s.Options, end.Stats, report.SummaryContext{Elapsed: elapsed, Protocol: end.Agreed.Protocol}, s.Out)
 	}
+	if end.lateFailure() && !s.Local {
+		s.Out.Line(report.Error, fmt.Sprintf("%s: hint: the transfer ran to its end, but the remote shell or its command did not end cleanly (code %d)",
+			s.Options.Program, end.PeerCode))
+	}
+}
+
+// lateFailure reports whether the remote shell failed after a whole session, which is
+// all that some peers say. The codes for files that were left out come with lines of their own.
+func (e *Ending) lateFailure() bool {
+	return e.Failure == exit.OK && !slices.Contains([]exit.Code{exit.OK, exit.Partial, exit.Vanished, exit.DeleteLimit}, e.PeerCode)
 }
