@@ -54,13 +54,21 @@ func (s *session) keepWatch() error {
 			moved, movedAt = total, now
 		}
 		if now.Sub(movedAt) >= limit {
-			return exit.Baref(exit.Timeout, "[%s] io timeout after %d seconds -- exiting", *s.role.Load(), int(now.Sub(movedAt).Seconds()))
+			return s.timedOut(now.Sub(movedAt))
 		}
 		if d.chatty.Load() && now.Sub(writtenAt) >= limit/3 {
 			writtenAt = now
 			go s.w.KeepAlive(s.out) // it may wait for the peer; a second one would not
 		}
 	}
+}
+
+func (s *session) timedOut(silence time.Duration) error {
+	err := exit.Baref(exit.Timeout, "[%s] io timeout after %d seconds -- exiting", *s.role.Load(), int(silence.Seconds()))
+	if !s.settled.Load() { // the peer has not got as far as any file
+		return err
+	}
+	return err.WithHint("rsync can be silent while it reads one huge file for its checksums; if that is the cause, raise --timeout")
 }
 
 func (s *session) waitsForPeer() bool {
