@@ -9,6 +9,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/report"
 	"gorsync/proto/internal/token"
+	"gorsync/proto/internal/wire"
 )
 
 // maxNames is the longest list of names that rsync reads.
@@ -136,7 +137,7 @@ func (s *session) negotiate(open []*choice) error {
 		}
 	}
 	for _, c := range open {
-		text := s.r.VString(maxNames)
+		text := string(wire.TrimNULs([]byte(s.r.VString(maxNames))))
 		c.theirs = c.names(text)
 		s.debugList(!s.o.Server, c, text)
 	}

@@ -179,7 +179,7 @@ func (s *session) readRules(due bool) ([]filter.Rule, error) {
 		if total += n + 16; n > maxRule || total > maxRuleBytes {
 			return nil, exit.Errorf(exit.Memory, "the filter list is too long: a rule may have %d bytes, and all of them %d", maxRule, maxRuleBytes)
 		}
-		lines = append(lines, string(s.r.Append(nil, n)))
+		lines = append(lines, string(wire.TrimNULs(s.r.Append(nil, n))))
 	}
 	if err := s.r.Err(); err != nil {
 		return nil, err

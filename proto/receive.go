@@ -117,18 +117,20 @@ func (v *receiver) read() error {
 func (v *receiver) silentPeer() bool { return !v.o.Server && v.list.Received == 0 }
 
 func (v *receiver) next(index int32) (err error) {
-	switch incremental := v.terms.Incremental && !v.listEnded; {
+	switch {
 	case v.r.Err() != nil:
 		return v.r.Err()
 	case index >= 0:
 		err = v.reply(index)
 	case index == wire.IndexDone:
 		err = v.marker()
-	case index == wire.IndexDeleted && v.terms.longGoodbye:
+	case index == wire.IndexDeleted:
 		v.readDeleted()
-	case index == wire.IndexListEnd && incremental:
-		err = v.endList()
-	case index <= wire.IndexSegment && incremental:
+	case index == wire.IndexListEnd && v.terms.Incremental:
+		if !v.listEnded {
+			err = v.endList()
+		}
+	case index <= wire.IndexSegment && !v.listEnded:
 		var part *flist.Part
 		if part, err = v.readSegment(index); err == nil {
 			err = v.forward(part)
@@ -158,20 +160,23 @@ func (v *receiver) firstList() error {
 	}
 	v.stats.ListSize += v.r.Offset() - start
 	report.ListBuilt(v.o, v.listing(), v.list.Received, v)
-	v.listEnded = !v.terms.Incremental
+	ended := !v.terms.Incremental
 
 	// A lone directory is the whole transfer only if it is empty.
 	first := parts[0].Segment
 	if v.terms.Incremental && v.list.Received == 1 && len(first.Entries) == 1 && first.Entries[0].IsDir() {
-		index := v.r.Index()
-		if index > wire.IndexSegment {
+		switch index := v.r.Index(); {
+		case index == wire.IndexListEnd:
+			ended = true
+		case index > wire.IndexSegment:
 			return v.invalidIndex(index)
+		default:
+			part, err := v.readSegment(index)
+			if err != nil {
+				return err
+			}
+			parts = append(parts, part)
 		}
-		part, err := v.readSegment(index)
-		if err != nil {
-			return err
-		}
-		parts = append(parts, part)
 	}
 	v.setSilent(v.silentPeer())
 	if !v.Relayed { // a relay has no grant to choose
@@ -185,7 +190,7 @@ func (v *receiver) firstList() error {
 			return err
 		}
 	}
-	if v.listEnded {
+	if ended {
 		return v.endList()
 	}
 	return nil
@@ -219,8 +224,10 @@ func (v *receiver) forward(part *flist.Part) error {
 
 func (v *receiver) endList() error {
 	for _, part := range v.list.End() {
-		v.say(report.TransferError, "ERROR: the sender did not list the directory "+part.Segment.Path)
-		v.addTrouble(entry.TroubleIO)
+		if v.o.Delete && part.Unknown { // not seen is not absent
+			v.say(report.TransferError, "ERROR: the sender did not list the directory "+part.Segment.Path)
+			v.addTrouble(entry.TroubleIO)
+		}
 		if err := v.forward(part); err != nil {
 			return err
 		}
@@ -232,7 +239,13 @@ func (v *receiver) endList() error {
 
 func (v *receiver) marker() error {
 	if v.echoed++; !v.terms.Replay && v.echoed > v.markersSent() {
-		return exit.Errorf(exit.Protocol, "the sender ended a phase that the receiver had not")
+		// After the first phase a sender may run ahead, if the destination turns out to need no more of it.
+		if err := v.toFS.Flush(); err != nil {
+			return err
+		}
+		if v.phase == 0 || !v.awaitMarkers(v.echoed) {
+			return exit.Errorf(exit.Protocol, "the sender ended a phase that the receiver had not")
+		}
 	}
 	if v.terms.Incremental && v.phase == 0 && v.list.Retire() {
 		return nil

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"sync"
 
+	"gorsync/internal/checksum"
 	"gorsync/internal/stream"
 	"gorsync/proto/internal/flist"
 )
@@ -17,6 +18,8 @@ type pending struct {
 	unheard  bool // the destination expects no answer
 	phase    int  // that it was made in
 	basis    int  // a descriptor, or negative
+	head     checksum.Head
+	bare     bool // an append
 	wants    []int32
 	set      *flist.XattrSet
 }
@@ -30,7 +33,7 @@ type openPart struct {
 // A ledger is what a receiver's two goroutines share.
 type ledger struct {
 	mu      sync.Mutex
-	changed sync.Cond // with each step of the destination, in a replay
+	changed sync.Cond // with each step of the destination; only the reader of the wire waits
 
 	open     []openPart // oldest first
 	released uint32
@@ -113,6 +116,7 @@ func (l *ledger) expect(index int32, p *pending) bool {
 	defer l.mu.Unlock()
 	n := len(l.waiting)
 	l.waiting[index] = *p
+	l.changed.Signal()
 	return len(l.waiting) > n
 }
 
@@ -160,6 +164,16 @@ func (l *ledger) markersSent() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.markers
+}
+
+// awaitMarkers waits until n markers have been sent. It reports false if a request needs an answer first.
+func (l *ledger) awaitMarkers(n int) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for l.markers < n && len(l.waiting) == 0 {
+		l.changed.Wait()
+	}
+	return l.markers >= n
 }
 
 // owedNothing reports whether the peer is waiting for this end, so far as can be told.

@@ -3,6 +3,7 @@ package proto
 import (
 	"io"
 
+	"gorsync/internal/checksum"
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/stream"
@@ -75,9 +76,9 @@ func (v *receiver) file(p *pending) error {
 	}
 	var out token.Target = discard{}
 	if !p.unheard {
-		v.values(p)
-		_ = v.toFS.Begin(stream.Begin{Ref: p.Ref, Head: head}) // the next write meets the same error
-		out = v.toFS
+		if out, err = v.begin(p, head); err != nil {
+			return err
+		}
 	}
 	if err := v.tokens.File(head, basis, out); err != nil {
 		return err
@@ -86,6 +87,32 @@ func (v *receiver) file(p *pending) error {
 		return v.r.Err()
 	}
 	return v.toFS.End(stream.End{Sum: v.sum, Bytes: v.r.Offset() - start})
+}
+
+// begin opens the answer to p, and returns the target for its tokens. Echo is the head that the
+// sender has repeated. That need not be the request's, unless the answer relies on the basis.
+func (v *receiver) begin(p *pending, echo checksum.Head) (token.Target, error) {
+	out, head := token.Target(v.toFS), p.head
+	switch {
+	case v.terms.Replay:
+		head = echo
+	case p.bare && echo.Size() != head.Size():
+		return nil, otherBasis()
+	case p.bare || echo.BlockLen != head.BlockLen || echo.Size() != head.Size():
+		out = literalsOnly{out}
+	}
+	v.values(p)
+	_ = v.toFS.Begin(stream.Begin{Ref: p.Ref, Head: head}) // the next write meets the same error
+	return out, nil
+}
+
+// literalsOnly is the target of an answer whose blocks would not be those of the basis.
+type literalsOnly struct{ token.Target }
+
+func (literalsOnly) Copy(_, _ int32) error { return otherBasis() }
+
+func otherBasis() error {
+	return exit.Errorf(exit.Protocol, "the sender's answer relies on another basis than the request describes")
 }
 
 // values sends the attribute values that p wants, as far as they have come.

@@ -117,7 +117,7 @@ func (g *generator) request(m *stream.Request) error {
 	}
 	p := pending{
 		Ref: m.Ref, transfer: it.isTransfer(), redo: m.Redo, unheard: g.o.DryRun || g.o.OnlyWriteBatch,
-		phase: g.phase, basis: m.FD, wants: m.Want, set: slot.Set,
+		phase: g.phase, basis: m.FD, head: m.Head, bare: m.Bare, wants: m.Want, set: slot.Set,
 	}
 	// Under --only-write-batch a pulling client gets data that the destination does not.
 	answered := !p.unheard && (p.transfer || len(p.wants) > 0) || p.transfer && !g.o.DryRun && !g.o.Server

@@ -24,6 +24,8 @@ type rogue struct {
 	heard  bytes.Buffer // all that gorsync has sent
 
 	framed   bool
+	rawIn    bool // below protocol 30 a client's direction has no frames
+	rawOut   bool
 	left     int // in the frame being read
 	previous int32
 }
@@ -107,7 +109,7 @@ func (p *rogue) flood(text string) {
 // send reports whether gorsync is still there to take the bytes.
 func (p *rogue) send(parts ...[]byte) bool {
 	data := slices.Concat(parts...)
-	if p.framed {
+	if p.framed && !p.rawOut {
 		return p.frame(0, data)
 	}
 	_, err := p.out.Write(data)
@@ -132,7 +134,7 @@ func (p *rogue) raw(n int) []byte {
 }
 
 func (p *rogue) read(n int) (b []byte) {
-	for p.framed && len(b) < n {
+	for p.framed && !p.rawIn && len(b) < n {
 		if p.left == 0 {
 			head := binary.LittleEndian.Uint32(p.raw(4))
 			if p.left = int(head & 0xFFFFFF); head>>24 != 7 {
@@ -153,6 +155,9 @@ func (p *rogue) index() int32 {
 	switch first := p.read(1)[0]; first {
 	case 0:
 		return -1
+	case 0xFF: // only the counts of deletions come so, and only once
+		p.read(1 + 5)
+		return p.index()
 	case 0xFE:
 		if b := p.read(2); b[0] < 0x80 {
 			p.previous += int32(b[0])<<8 | int32(b[1])

@@ -24,6 +24,8 @@ type rogueRun struct {
 	request                 string // what a pulling gorsync asks for
 	fileBlocks              int    // a limit on the size of files, if not 0
 	noGreeting              bool   // the script speaks from the first byte
+	stock                   bool   // stock rsync takes gorsync's place
+	rogueLeaves             bool   // the remote shell ends when the rogue hangs up, and not when its own input ends
 }
 
 // rogueMemory caps each process's data, in KiB.
@@ -87,6 +89,9 @@ func (c rogueRun) serverWords() []string {
 // connect returns gorsync's command, and the rogue's way to it.
 func (c rogueRun) connect(t *testing.T, w *tree) (harness.Cmd, rogueWire) {
 	program, dir := harness.Tested().Path, "src/"
+	if c.stock {
+		program = harness.Stock(t).Path
+	}
 	if c.rogueSends {
 		dir = "dst/"
 	}
@@ -98,6 +103,9 @@ func (c rogueRun) connect(t *testing.T, w *tree) (harness.Cmd, rogueWire) {
 		return harness.Cmd{Args: slices.Concat([]string{program}, c.words(), options, paths), Env: []string{"RSYNC_PASSWORD=" + rogueSecret}}
 	}
 	switch {
+	case !c.daemon && c.rogueServes && c.rogueLeaves:
+		w.File("wire/leaving", "exec 3<&0\ncat <&3 >wire/out &\nexec cat wire/in\n")
+		return client("host:", "-e", "sh wire/leaving"), pipeWire(w)
 	case !c.daemon && c.rogueServes:
 		return client("host:", "-e", "sh wire/shell"), pipeWire(w)
 	case !c.daemon:
@@ -111,11 +119,11 @@ func (c rogueRun) connect(t *testing.T, w *tree) (harness.Cmd, rogueWire) {
 	if c.rogueServes {
 		return client("rsync://" + listener.Addr().String() + "/m/"), socketWire(listener)
 	}
-	return rogueHost(t, w, dir, listener.Addr().(*net.TCPAddr)), socketWire(listener)
+	return rogueHost(t, w, program, dir, listener.Addr().(*net.TCPAddr)), socketWire(listener)
 }
 
 // rogueHost returns a daemon that serves dir on one connection to addr, as under inetd.
-func rogueHost(t *testing.T, w *tree, dir string, addr *net.TCPAddr) harness.Cmd {
+func rogueHost(t *testing.T, w *tree, program, dir string, addr *net.TCPAddr) harness.Cmd {
 	conn, err := net.DialTCP("tcp", nil, addr)
 	if err != nil {
 		t.Fatal(err)
@@ -134,7 +142,7 @@ func rogueHost(t *testing.T, w *tree, dir string, addr *net.TCPAddr) harness.Cmd
 	w.File("wire/secrets", "ann:"+rogueSecret+"\n").Mode(0o600)
 	w.File("wire/conf", strings.NewReplacer("$W", w.Root, " | ", "\n").Replace(config))
 	return harness.Cmd{
-		Args:   []string{"sh", "-c", `exec "$@" <&1`, "sh", harness.Tested().Path, "--daemon", "--config=wire/conf"},
+		Args:   []string{"sh", "-c", `exec "$@" <&1`, "sh", program, "--daemon", "--config=wire/conf"},
 		Env:    []string{"GORSYNC_SYSLOG_SOCKET=" + w.Path("wire/syslog")},
 		Stdout: socket,
 	}

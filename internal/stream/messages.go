@@ -146,7 +146,7 @@ type ValuesEnd struct{ Ref }
 // Begin opens a protocol child's answer. Literal and Copy messages follow, then End.
 type Begin struct {
 	Ref
-	Head checksum.Head // as the peer echoed it
+	Head checksum.Head // the request's, or the one that a batch recorded
 }
 
 // Literal is new data.

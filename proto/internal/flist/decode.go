@@ -75,6 +75,9 @@ func (d *decoder) segment(first int32) int32 {
 	return 0
 }
 
+// modeBits are those of a file's kind and permissions. Some systems keep flags above them.
+const modeBits = 0o177777
+
 // maxIndex leaves room for a segment's gap.
 const maxIndex = 1<<31 - 3
 
@@ -88,7 +91,7 @@ func (d *decoder) entry(it *item, flags int32) {
 	}
 	kind := it.Kind()
 	switch {
-	case kind == entry.Invalid || it.Mode > 0o177777 || kind == entry.Missing && !d.MissingArgs:
+	case kind == entry.Invalid || it.Mode > modeBits || kind == entry.Missing && !d.MissingArgs:
 		d.fail(exit.Protocol, "invalid file mode 0%o for %s [receiver]", it.Mode, it.path)
 	case it.Name == "." && kind != entry.Directory:
 		d.fail(exit.Protocol, "ERROR: rejecting non-directory transfer-root entry: %s", it.path)
@@ -146,7 +149,7 @@ func (d *decoder) name(it *item, flags int32) {
 		return
 	}
 	d.last.name = d.r.Append(d.last.name[:shared], rest)
-	name := d.intern(d.last.name)
+	name := d.intern(wire.TrimNULs(d.last.name))
 	if d.Convert != nil && d.r.Err() == nil {
 		if local, err := d.Convert(name); err == nil {
 			name = local
@@ -254,13 +257,15 @@ func (d *decoder) fields(it *item, flags int32) {
 	default:
 		last.mtime = int64(uint32(r.Int()))
 	}
-	if d.Compact && flags&flagNanos != 0 {
+	if flags&flagNanos != 0 {
 		if it.Nsec = r.Varint(); it.Nsec < 0 || it.Nsec > 999_999_999 {
 			d.fail(exit.Protocol, "wire value modtime_nsec out of range: %d", it.Nsec)
 		}
 	}
 	if flags&flagSameMode == 0 {
-		last.mode = uint32(r.Int())
+		if last.mode = uint32(r.Int()); last.mode&unix.S_IFMT != 0 {
+			last.mode &= modeBits
+		}
 	}
 	kind := entry.KindOf(last.mode)
 	if d.Atimes && kind != entry.Directory {
@@ -306,7 +311,7 @@ func (d *decoder) owner(group, named bool) uint32 {
 
 func (d *decoder) idName(who id) {
 	d.scratch = d.r.Append(d.scratch[:0], int(d.r.Byte()))
-	d.nameID(who, string(d.scratch))
+	d.nameID(who, string(wire.TrimNULs(d.scratch)))
 }
 
 func (d *decoder) nameID(who id, name string) {
@@ -350,7 +355,7 @@ func (d *decoder) target(it *item) {
 		d.fail(exit.Memory, "overflow: a symlink target of %d bytes, over the limit of %d", n, entry.MaxPath)
 		return
 	}
-	if d.scratch = d.r.Append(d.scratch[:0], int(n)); bytes.IndexByte(d.scratch, 0) >= 0 {
+	if d.scratch = wire.TrimNULs(d.r.Append(d.scratch[:0], int(n))); bytes.IndexByte(d.scratch, 0) >= 0 {
 		d.fail(exit.Protocol, "the symlink target of %q holds a NUL", it.path)
 	}
 	target := d.intern(d.scratch)

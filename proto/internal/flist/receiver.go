@@ -19,8 +19,10 @@ type Part struct {
 	Segment *stream.Segment
 	// Marked is set if the wire has this segment too, and a done marker retires it.
 	Marked bool
-	Self   Slot
-	Slots  []Slot // by position
+	// Unknown is set if the peer promised the directory's contents, and never listed them.
+	Unknown bool
+	Self    Slot
+	Slots   []Slot // by position
 }
 
 // A Slot is what the wire knows an entry by.
@@ -56,6 +58,7 @@ type Receiver struct {
 	next    int32 // the next segment's gap
 	due     map[int32]dueDir
 	nextDir int32
+	dotDue  bool // "." is directory 0, and may still get an empty segment of its own
 	hidden  int
 	ranges  []indexRange // oldest first
 }
@@ -63,7 +66,8 @@ type Receiver struct {
 // A dueDir is a directory that waits for its segment.
 type dueDir struct {
 	Target
-	path string
+	path  string
+	flags entry.Flags
 }
 
 // An indexRange holds the targets of a segment's indexes, starting with its gap.
@@ -170,8 +174,8 @@ func (l *Receiver) Next(dir int32) (*Part, error) {
 	switch {
 	case dir < 0 || dir >= l.nextDir:
 		return nil, exit.Baref(exit.Protocol, "Invalid dir index: %d (%d - %d) [receiver]", dir, 0, l.nextDir-1)
-	case !ok:
-		return nil, exit.Errorf(exit.Protocol, "refusing flist for dir %d, which is a duplicate or has had one", dir)
+	case !ok && (dir > 0 || !l.dotDue):
+		return nil, secondList(dir)
 	case len(l.ranges) == 0:
 		return nil, exit.Errorf(exit.Protocol, "refusing sub-flist after final flist was freed")
 	}
@@ -179,7 +183,18 @@ func (l *Receiver) Next(dir int32) (*Part, error) {
 	if err := l.read(true); err != nil {
 		return nil, err
 	}
-	return l.incremental(parent, false)
+	switch {
+	case ok:
+		return l.incremental(parent, false)
+	case len(l.items) > 0:
+		return nil, secondList(dir)
+	}
+	l.dotDue = false
+	return &Part{Marked: true}, nil
+}
+
+func secondList(dir int32) error {
+	return exit.Errorf(exit.Protocol, "refusing flist for dir %d, which is a duplicate or has had one", dir)
 }
 
 // parentOf returns the directory that lists it, without a leading slash.
@@ -244,7 +259,7 @@ func (l *Receiver) incremental(parent dueDir, first bool) (*Part, error) {
 	}
 	p.Marked = true
 	if dot != nil {
-		p.Segment.Dir, parent.Set = new(dot.Entry), l.set(dot)
+		p.Segment.Dir, parent.Set, l.dotDue = new(dot.Entry), l.set(dot), numbers[dot] == 0
 		l.aim(dot.index, stream.Ref{Pos: stream.Self}, parent.Set)
 	}
 	if dot != nil || !first {
@@ -253,18 +268,18 @@ func (l *Receiver) incremental(parent dueDir, first bool) (*Part, error) {
 	for i, it := range items {
 		if it.IsDir() {
 			target := Target{Ref: stream.Ref{Seg: p.Segment.Seq, Pos: int32(i)}, Set: l.set(it)}
-			l.due[numbers[it]] = dueDir{target, strings.Clone(strings.TrimPrefix(it.path, "/"))}
+			l.due[numbers[it]] = dueDir{target, strings.Clone(strings.TrimPrefix(it.path, "/")), it.Flags}
 		}
 	}
 	return p, nil
 }
 
-// End returns an empty segment for each directory that the peer gave none. What
-// they hold is unknown, so that counts as trouble, which stops deletion.
+// End returns an empty segment for each directory that the peer gave none.
 func (l *Receiver) End() (parts []*Part) {
 	for _, dir := range slices.Backward(slices.Sorted(maps.Keys(l.due))) {
 		if parent := l.due[dir]; !parent.Dropped {
-			parts = append(parts, l.part(parent.Ref, parent.path, nil, nil))
+			p := l.part(parent.Ref, parent.path, nil, nil)
+			p.Unknown, parts = parent.flags&entry.NoContent == 0, append(parts, p)
 		}
 	}
 	clear(l.due)

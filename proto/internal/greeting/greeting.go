@@ -66,29 +66,41 @@ var (
 // Greet returns the greeting of an end that speaks up to version, with its newline.
 func Greet(version int) string { return Prefix + strconv.Itoa(version) + ".0 " + auth.Names + "\n" }
 
-// ParseHello reads a greeting.
+// ParseHello reads a greeting. Like rsync, it takes any white space and a sign before each number.
 func ParseHello(line string) (h Hello, err error) {
-	text, ok := strings.CutPrefix(line, Prefix)
-	words := strings.Fields(text)
-	if !ok || len(words) == 0 {
+	text, ok := strings.CutPrefix(line, strings.TrimSpace(Prefix))
+	if !ok {
 		return h, ErrNotHello
 	}
-	version, sub, _ := strings.Cut(words[0], ".")
-	if h.Version, ok = leadingNumber(version); !ok {
+	if h.Version, text, ok = leadingNumber(text); !ok || h.Version < 0 {
 		return h, ErrNotHello
 	}
-	if h.Sub, ok = leadingNumber(sub); !ok && h.Version >= 30 {
+	if text, ok = strings.CutPrefix(text, "."); ok {
+		h.Sub, text, ok = leadingNumber(text)
+	}
+	if !ok && h.Version >= 30 {
 		return h, ErrNoSub
 	}
-	if h.Digests = words[1:]; len(h.Digests) == 0 && h.Version >= 32 {
+	i := strings.IndexAny(text, spaces)
+	if i >= 0 {
+		h.Digests = strings.Fields(text[i:])
+	} else if h.Version >= 32 {
 		return h, ErrNoDigests
 	}
 	return h, nil
 }
 
-func leadingNumber(text string) (int, bool) {
-	n, err := strconv.ParseInt(text[:len(text)-len(strings.TrimLeft(text, "0123456789"))], 10, 32)
-	return int(n), err == nil
+const spaces = " \t\v\f"
+
+// leadingNumber cuts a number off text. Without one, rest is all of text.
+func leadingNumber(text string) (n int, rest string, ok bool) {
+	number := strings.TrimLeft(text, spaces)
+	rest = strings.TrimLeft(strings.TrimLeft(number, "+-"), "0123456789")
+	v, err := strconv.ParseInt(number[:len(number)-len(rest)], 10, 32)
+	if err != nil {
+		return 0, text, false
+	}
+	return int(v), rest, true
 }
 
 // Agree returns the version to speak with this peer.

@@ -34,6 +34,14 @@ const (
 // MaxMessage is the longest payload of a frame that is not data.
 const MaxMessage = 5119
 
+// TrimNULs drops the end mark that a peer written in C may count as part of a string.
+func TrimNULs(text []byte) []byte {
+	for len(text) > 0 && text[len(text)-1] == 0 {
+		text = text[:len(text)-1]
+	}
+	return text
+}
+
 const (
 	tagBase    = 7
 	headerSize = 4
