@@ -24,7 +24,7 @@ func prepared(w *tree, f fixture) *tree {
 }
 
 // mirror runs a command that must make dst equal to src by way of deltas.
-func mirror(t *testing.T, w *tree, cmd harness.Cmd) {
+func mirror(t testing.TB, w *tree, cmd harness.Cmd) {
 	t.Helper()
 	r := w.MustRun(cmd)
 	if r.Stderr != "" || !strings.Contains(r.Stdout, "Matched data: ") || strings.Contains(r.Stdout, "Matched data: 0 ") {
@@ -54,7 +54,7 @@ func TestInterop(t *testing.T) {
 	for name, options := range variants {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			harness.Each(t, harness.All, func(t *testing.T, p harness.Pairing) {
+			harness.Interop(t, harness.All, func(t testing.TB, p harness.Pairing) {
 				w := prepared(harness.NewTree(t), mixedTree)
 				mirror(t, w, p.Cmd(t, mirrorArgs(options)...))
 			})
@@ -68,7 +68,7 @@ func TestInteropRedo(t *testing.T) {
 	for _, version := range []string{"27", "29", "30", "32"} {
 		t.Run("protocol-"+version, func(t *testing.T) {
 			t.Parallel()
-			harness.Each(t, harness.Remote, func(t *testing.T, p harness.Pairing) {
+			harness.Interop(t, harness.Remote, func(t testing.TB, p harness.Pairing) {
 				w := prepared(harness.NewTree(t), file("src/f", harness.Random(1, 20_000)))
 				// The offset lies in file data, however that is cut into frames.
 				r := w.MustRun(p.Cmd(t, "-av", "--protocol="+version, harness.FaultyShell(t, p.Direction, harness.Flip, 10_001), "S:src/", "D:dst/"))
@@ -83,7 +83,7 @@ func TestInteropRedo(t *testing.T) {
 
 func TestInteropSSHD(t *testing.T) {
 	t.Parallel()
-	harness.Each(t, harness.Remote, func(t *testing.T, p harness.Pairing) {
+	harness.Interop(t, harness.Remote, func(t testing.TB, p harness.Pairing) {
 		w := prepared(harness.NewTree(t), mixedTree)
 		shell := harness.StartSSHD(t, p.Cmd(t).Far).Authorize("")
 		mirror(t, w, p.Cmd(t, "-aHz", "--delete", "--stats", "-e", strings.Join(shell, " "), "S:"+w.Path("src")+"/", "D:"+w.Path("dst")))
@@ -97,7 +97,7 @@ func TestInteropPast4GiB(t *testing.T) {
 	for _, version := range []string{"30", "32"} {
 		t.Run("protocol-"+version, func(t *testing.T) {
 			t.Parallel()
-			harness.Each(t, harness.All, func(t *testing.T, p harness.Pairing) {
+			harness.Interop(t, harness.All, func(t testing.TB, p harness.Pairing) {
 				w := prepared(harness.NewTree(t), func(w *tree) {
 					w.File("src/f", "head").WriteAt(old-1, "."+harness.Random(1, 100_000))
 					w.File("dst/f", "head").WriteAt(old-1, ".").Age(day)
@@ -118,7 +118,7 @@ func TestInteropDeltaPast4GiB(t *testing.T) {
 		t.Skip("slow; give -long to run it")
 	}
 	t.Parallel()
-	harness.Each(t, harness.All, func(t *testing.T, p harness.Pairing) {
+	harness.Interop(t, harness.All, func(t testing.TB, p harness.Pairing) {
 		tail := harness.Random(1, 1<<20)
 		w := prepared(harness.NewTree(t), func(w *tree) {
 			w.File("src/f", "head").WriteAt(1<<32, "inserted"+tail)

@@ -92,6 +92,9 @@ func setUp() (err error) {
 			return err
 		}
 	}
+	if err := installPeer(); err != nil {
+		return err
+	}
 	write := build("0")
 	if *race {
 		write = build("1", "-race")

@@ -20,19 +20,25 @@ type Pairing struct {
 	Name                       string
 	Direction                  Direction
 	TestedClient, TestedServer bool
+
+	withPeer bool // the peer runs the other ends
+	control  bool // stock rsync runs the tested ends
 }
 
 // Mixed holds a local copy and the four pairings with stock rsync.
 var Mixed = []Pairing{
-	{"local", Local, true, true},
-	{"push-client", Push, true, false},
-	{"pull-client", Pull, true, false},
-	{"push-server", Push, false, true},
-	{"pull-server", Pull, false, true},
+	{Name: "local", Direction: Local, TestedClient: true, TestedServer: true},
+	{Name: "push-client", Direction: Push, TestedClient: true},
+	{Name: "pull-client", Direction: Pull, TestedClient: true},
+	{Name: "push-server", Direction: Push, TestedServer: true},
+	{Name: "pull-server", Direction: Pull, TestedServer: true},
 }
 
 // Pure holds the remote pairings with the program under test at both ends.
-var Pure = []Pairing{{"push-both", Push, true, true}, {"pull-both", Pull, true, true}}
+var Pure = []Pairing{
+	{Name: "push-both", Direction: Push, TestedClient: true, TestedServer: true},
+	{Name: "pull-both", Direction: Pull, TestedClient: true, TestedServer: true},
+}
 
 // All holds every pairing, and Remote all but the local one.
 var (
@@ -58,18 +64,22 @@ func (p Pairing) Cmd(t testing.TB, args ...string) Cmd {
 // CmdWith is Cmd for another build of the program under test.
 func (p Pairing) CmdWith(t testing.TB, build Program, args ...string) Cmd {
 	t.Helper()
-	client, server := build, build
-	if !p.TestedClient {
-		client = Stock(t)
-	}
-	if !p.TestedServer {
-		server = Stock(t)
-	}
-	c := Cmd{Args: []string{client.Path}, Far: server}
+	c := Cmd{Args: []string{p.program(t, p.TestedClient, build).Path}, Far: p.program(t, p.TestedServer, build)}
 	for _, arg := range args {
 		c.Args = append(c.Args, p.place(arg))
 	}
 	return c
+}
+
+func (p Pairing) program(t testing.TB, isTested bool, build Program) Program {
+	t.Helper()
+	switch {
+	case isTested && !p.control:
+		return build
+	case !isTested && p.withPeer:
+		return peer
+	}
+	return Stock(t)
 }
 
 func (p Pairing) place(arg string) string {
