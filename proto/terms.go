@@ -52,7 +52,7 @@ func newTerms(version int, flags int32, o *options.Options) terms {
 		Session: control.Session{
 			Protocol: version, MaxBlock: 1 << 29,
 			Incremental: flags&flagIncremental != 0, PartialInPlace: flags&flagPartialInPlace != 0,
-			Items: version >= 29, Nanos: version >= 31,
+			Items: version >= 29, Nanos: version >= 31, NoLinkTimes: flags&flagSymlinkTimes == 0,
 			AppendVerify: version < 30, DeleteBefore: version < 30, LateNotSent: version < 30,
 			FramedErrors: o.Server && (o.Stderr == options.StderrClient || version < 29 && o.Stderr != options.StderrAll),
 		},

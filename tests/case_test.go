@@ -43,6 +43,7 @@ type diffCase struct {
 	steps      []step
 	env        []string
 	dir        string
+	under      []string // a command that runs the client
 	who        account
 	directions []harness.Direction
 	detail     harness.Detail

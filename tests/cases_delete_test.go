@@ -20,6 +20,7 @@ func deleteCases() []*diffCase {
 		run("delete-spares-link-target", stale.with(files("out/keep")).with(symlink("dst/away", "../out")), "-ai --delete"),
 		run("delete-stats", stale, "-a --delete --stats"),
 		run("delete-read-only-dirs", readOnly, "-ai --delete").user(),
+		// When the deletion fails, rsync leaves the directory with mode 200.
 		run("delete-unreadable-dir", stale.with(func(w *tree) { w.At("dst/gone/in").Mode(0) }), "-ai --delete").exit(0, 23).user().except(`^"dst/gone/in" dir|^cannot delete non-empty`),
 		run("delete-warns-in-new-directory", fresh.with(func(w *tree) { w.At("src/sub").Mode(0o444) }), "-ai --delete").exit(23).user(),
 		run("delete-excluded", stale, "-ai --delete-excluded --exclude=*.o --exclude=/a.txt"),

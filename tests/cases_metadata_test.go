@@ -92,6 +92,7 @@ func metadataCases() []*diffCase {
 		run("fake-super-over-symlink", synced, "-aiJ D%--fake-super").twice(),
 		run("fake-super-restores", faked, "-ai S%--fake-super D%--super").root(),
 		run("fake-super-both", faked, "-aXi --fake-super -M--fake-super").both(),
+		// With other ACLs than these, rsync can record one file's mask for another.
 		run("fake-super-acls", withACLs, "-aAXi D%--fake-super").twice(),
 		run("fake-super-sends-real-xattrs", privileged, "-aXi --fake-super -M--fake-super --exclude=link").twice().root(),
 		run("fake-super-xattrs", privileged, "-aXi D%--fake-super --exclude=link").twice().root(),

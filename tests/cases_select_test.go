@@ -33,6 +33,7 @@ func selectCases() []*diffCase {
 		listed("files-from-no-relative", "sub/deep/d.o\nz/last\n", "-ai --no-R"),
 		listed("files-from-no-implied-dirs", "z/last\n", "-ai --no-implied-dirs"),
 		listed("files-from-forms", "/a.txt\n./b.c\n\nsub/./deep/d.o\nz//last\na.txt\n", "-ai"),
+		// In a pull, rsync rejects "sub/../a.txt", and a source "dir/..", as not requested.
 		listed("files-from-dot-dot", "../list\nsub/../a.txt\n", "-ai").exit(23).only(harness.Local, harness.Push),
 		listed("files-from-missing-name", "a.txt\nnothing\n", "-ai").exit(23),
 		listed("files-from-delete-missing", "a.txt\nextra\nsub/extra.o\n", "-ai --delete-missing-args"),

@@ -25,7 +25,7 @@ func differentialPairings() []harness.Pairing {
 func allCases() []*diffCase {
 	return slices.Concat(basicCases(), pathCases(), filterCases(), selectCases(), deleteCases(), backupCases(),
 		writeCases(), basisCases(), metadataCases(), linkCases(), connectionCases(), batchCases(), outputCases(),
-		usageCases(), scenarioCases())
+		usageCases(), scenarioCases(), mixCases())
 }
 
 // TestDifferential runs each case with stock rsync at both ends, then in each
@@ -118,6 +118,7 @@ func (c *diffCase) play(t testing.TB, newTree treeMaker, p harness.Pairing) []ou
 			ends = p.Reference()
 		}
 		cmd := ends.Cmd(t, expand(w, s.args)...)
+		cmd.Args = slices.Concat(c.under, cmd.Args)
 		cmd.Env, cmd.Dir, cmd.Stdin = expand(w, c.env), c.dir, s.stdin
 		outcomes = append(outcomes, c.observe(w, withoutStockRaces(w.Run(cmd), ends)))
 	}

@@ -11,6 +11,5 @@ import (
 var long = flag.Bool("long", false, "also run the slow tests")
 
 func TestMain(m *testing.M) {
-	quickProperties()
 	harness.Main(m)
 }

@@ -3,248 +3,210 @@ package tests
 import (
 	"flag"
 	"fmt"
-	"io/fs"
-	"os"
+	"maps"
+	"math/rand/v2"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
-	"time"
-
-	"golang.org/x/sys/unix"
-	"pgregory.net/rapid"
 
 	"gorsync/tests/internal/harness"
 )
 
-// quickProperties makes the search short and repeatable. For a long one, give
-// -rapid.checks=5000 -rapid.seed=0.
-func quickProperties() {
-	for name, value := range map[string]string{"checks": "60", "seed": "20", "nofailfile": "true", "shrinktime": "20s"} {
-		if err := flag.Set("rapid."+name, value); err != nil {
-			panic(err)
-		}
-	}
+var (
+	trialCount = flag.Int("trials", 100, "how many random trials to compare with rsync")
+	firstTrial = flag.Int("first-trial", 1, "the number of the first random trial")
+)
+
+// An optionGroup holds alternatives. A command line takes one of them, one time in odds.
+type optionGroup struct {
+	odds    int
+	choices []string
 }
 
-// A plan is one random entry.
-type plan struct {
-	Path, Kind, Target, Extra string
-	Seed                      byte
-	Size, Insert, Age         int
-	Mode                      uint32
-}
-
-var plans = rapid.Custom(func(t *rapid.T) plan {
-	name := rapid.SampledFrom([]string{"a", "b", "a.o", "a-", "B", "c d", "\xe9"})
-	path := rapid.Map(rapid.SliceOfN(name, 1, 3), func(parts []string) string { return strings.Join(parts, "/") })
-	return plan{
-		Path:   path.Draw(t, "path"),
-		Kind:   rapid.SampledFrom([]string{"file", "file", "dir", "link", "symlink", "file", "absent", "fifo", "device"}).Draw(t, "kind"),
-		Target: rapid.SampledFrom([]string{"nowhere", "linked0", "../../nowhere", "/nowhere"}).Draw(t, "target"),
-		Extra:  rapid.SampledFrom([]string{"", "", "owner", "xattr", "long xattr", "acl"}).Draw(t, "extra"),
-		Seed:   rapid.ByteMax(1).Draw(t, "seed"),
-		Size:   rapid.SampledFrom([]int{0, 1, 700, 701, 5000, 70_000}).Draw(t, "size"),
-		Insert: rapid.IntRange(0, 3).Draw(t, "insert"),
-		Age:    rapid.IntRange(0, 2).Draw(t, "age"),
-		Mode:   rapid.SampledFrom([]uint32{0o644, 0o600, 0o755, 0o444, 0o2775}).Draw(t, "mode"),
-	}
-})
-
-func (p plan) build(w *tree, dir string, c trial) {
-	name := dir + "/" + p.Path
-	for i := range name {
-		if name[i] == '/' {
-			w.Dir(name[:i])
-		}
-	}
-	w.Remove(name)
-	switch p.Kind {
-	case "file":
-		data := harness.Text(p.Seed, p.Size)
-		at := p.Size * p.Insert / 4
-		w.File(name, data[:at]+strings.Repeat("+", p.Insert)+data[at:])
-	case "dir":
-		w.Dir(name)
-	case "symlink":
-		w.Symlink(name, p.Target)
-	case "fifo":
-		w.Special(name, unix.S_IFIFO, 0, 0)
-	case "device":
-		if c.asRoot() {
-			w.Special(name, unix.S_IFCHR, 60, uint32(p.Seed))
-		}
-	case "link":
-		first := fmt.Sprint(dir, "/linked", p.Seed)
-		if _, err := os.Lstat(w.Path(first)); err != nil {
-			w.File(first, strings.Repeat("linked", 1+p.Insert/3))
-		}
-		w.Link(name, first)
-	}
-}
-
-// dress gives the entry its metadata, once nothing more is made in it.
-func (p plan) dress(w *tree, dir string, c trial) {
-	name := dir + "/" + p.Path
-	info, err := os.Lstat(w.Path(name))
-	if err != nil || p.Kind == "link" || p.Kind == "absent" {
-		return
-	}
-	node, mode := w.At(name).Age(time.Duration(p.Age)*day), p.Mode
-	if p.Extra == "owner" && c.asRoot() {
-		node.Owner(1+int(p.Seed), 2)
-	}
-	if info.Mode()&fs.ModeSymlink != 0 {
-		return
-	}
-	switch node.Mode(0o700); {
-	case p.Extra == "acl" && info.IsDir() && p.Insert > 1:
-		node.DefaultACL("u::7,u:1:5,g::5,m::7,o::0")
-	case p.Extra == "acl":
-		node.ACL(fmt.Sprintf("u::6,u:%d:6,g::4,m::6,o::0", 1+p.Seed))
-	case !info.IsDir() && !info.Mode().IsRegular():
-	case p.Extra == "xattr":
-		node.Xattr("user.k", harness.Text(p.Seed, 9))
-	case p.Extra == "long xattr":
-		node.Xattr("user.k", harness.Text(p.Seed, 99))
-	}
-	if info.IsDir() {
-		mode |= mode & 0o444 >> 2
-	} else {
-		mode &^= unix.S_ISGID // rsync's item misses the new owner of such a file
-	}
-	if !c.asRoot() && c.has("--max-delete", "-b", "--backup-dir") {
-		mode |= 0o200 // rsync makes what it means to delete writable, and leaves it so
-	}
-	node.Mode(mode)
-}
-
-// optionGroups holds alternatives; a command line takes at most one of each group.
-var optionGroups = [][]string{
-	{"--delete", "--delete-before", "--delete-delay", "--delete-after", "--delete-excluded", "--delete --max-delete=2"},
-	{"-c", "-I", "--size-only", "-u", "--existing", "--ignore-existing", "-@-1"},
-	{"--no-W", "-W", "--no-W -B 64", "--no-W -y"},
-	{"-z", "--protocol=29", "--protocol=30", "--zc=lz4", "--zc=zlibx"},
-	{"--inplace", "--delay-updates", "--partial-dir=.p", "-S", "--append-verify", "-T $W/tmp", "--preallocate"},
-	{"--link-dest=../prev", "--copy-dest=../prev", "--compare-dest=../prev"},
-	{"-b", "--backup-dir=$W/old", "--backup-dir=$W/prev --suffix=.o"},
-	{"--exclude=*.o", "--exclude=/a/", "--include=a --exclude=a*", "-f 'P b'", "-f 'H **/B'", "-f '-p B'"},
-	{"--max-size=700", "--min-size=1", "-m", "--safe-links", "--remove-source-files"},
-	{"--no-p", "--no-t", "-O", "-J", "--chmod=go-r", "--no-p -E", "--no-l", "--no-D", "--no-o --no-g", "--no-r -d"},
-	{"-X", "-A", "-AX", "D%--fake-super", "-X D%--fake-super", "--chown=2:1"},
-	{"-H"}, {"--no-i-r"}, {"-n"}, {"--force"},
+var optionGroups = []optionGroup{
+	{4, []string{"--delete", "--delete-before", "--delete-delay", "--delete-after", "--delete-excluded", "--delete --max-delete=2"}},
+	{3, []string{"-c", "-I", "--size-only", "--existing", "--ignore-existing", "-I --size-only"}},
+	{4, []string{"-u"}},
+	{3, []string{"-@1", "--modify-window=2", "-@-1"}},
+	{3, []string{"-O", "-J", "-OJ", "--no-t", "-U"}},
+	{4, []string{"--no-W", "-W", "--no-W -B 64", "--no-W -y", "-yy"}},
+	{3, []string{"--protocol=29", "--protocol=28", "--protocol=30", "--protocol=27", "-z", "--zc=lz4", "--zc=zlibx"}},
+	{3, []string{"--append", "--append-verify", "--inplace", "--delay-updates", "--partial-dir=.p", "-S", "-T $W/tmp", "--preallocate"}},
+	{2, []string{
+		"--link-dest=../prev", "--copy-dest=../prev", "--compare-dest=../prev", "--link-dest=../prev --link-dest=../prev2",
+		"--copy-dest=../prev --copy-dest=../prev2", "--compare-dest=../prev --compare-dest=../prev2",
+	}},
+	{6, []string{"-b", "--backup-dir=$W/old", "--backup-dir=$W/prev --suffix=.o", "-b --no-O", "--backup-dir=$W/old --no-backup"}},
+	{6, []string{"--exclude=*.o", "--exclude=/a/", "--include=a --exclude=a*", "-f 'P b'", "-f 'H **/B'", "-f '-p B'"}},
+	{4, []string{"--remove-source-files", "--max-size=700", "--min-size=1", "-m", "--safe-links"}},
+	{4, []string{"--no-p", "--chmod=go-r", "--no-p -E", "--no-l", "--no-D", "--no-r -d"}},
+	{5, []string{"-X", "-A", "-AX", "D%--fake-super", "-X D%--fake-super", "-A --no-p"}},
+	{3, []string{
+		"--chown=2:1", "--no-o", "--no-g", "--no-o --no-g", "--numeric-ids", "--chown=:bin", "--no-o --chown=bin",
+		"--usermap=1:2,bin:daemon", "--groupmap=4242:1,*:2", "--usermap=0-1:77 --numeric-ids", "--groupmap=:3",
+		"--chown=2:1 --no-o", "--chown=2:1 --no-g", "--usermap=1:2 --no-o",
+	}},
+	{3, []string{"-H"}}, {3, []string{"--no-i-r"}}, {4, []string{"-n"}}, {6, []string{"--force"}},
 }
 
 // A trial is one random command, and the trees that it meets.
 type trial struct {
 	Trees   map[string][]plan
-	Line    string
+	Options []string
+	Paths   string
 	Pairing harness.Pairing
+	Daemon  bool // the far end is a module, reached through the shell
 	AsUser  bool
 }
 
-var trials = rapid.Custom(func(t *rapid.T) trial {
-	c := trial{Trees: map[string][]plan{}, Line: "-a"}
-	common := rapid.SliceOfN(plans, 2, 12).Draw(t, "common")
-	for _, dir := range []string{"src", "dst", "prev"} {
-		if dir == "src" || rapid.IntRange(0, 3).Draw(t, "unrelated "+dir) < 3 {
-			c.Trees[dir] = slices.Clone(common)
-		}
-		// Most edits are to entries that the other trees have too.
-		for _, edit := range rapid.SliceOfN(plans, 0, 5).Draw(t, dir) {
-			if like := rapid.SampledFrom(common).Draw(t, "like"); edit.Age > 0 {
-				edit.Path = like.Path
+func randomTrial(number int) trial {
+	r := rand.New(rand.NewPCG(uint64(number), 0))
+	c := trial{Trees: randomTrees(r)}
+	for _, group := range optionGroups {
+		if r.IntN(group.odds) == 0 {
+			if c.Options = append(c.Options, pick(r, group.choices...)); c.conflicts() {
+				c.Options = c.Options[:len(c.Options)-1]
 			}
-			c.Trees[dir] = append(c.Trees[dir], edit)
 		}
 	}
-	for i, group := range optionGroups {
-		if rapid.IntRange(0, 2).Draw(t, fmt.Sprint("use", i)) == 2 {
-			c.Line += " " + rapid.SampledFrom(group).Draw(t, fmt.Sprint("option", i))
-		}
+	if c.has("-H") && c.has("--compare-dest") && !c.has("--no-i-r") {
+		c.Options = append(c.Options, "--no-i-r") // or rsync may hang
 	}
-	c.Line += " " + rapid.SampledFrom([]string{
-		"S:src/ D:dst/", "S:src/ D:dst/", "S:src/ D:dst/", "S:src/ D:new/", "S:src/a S:src/b D:dst", "-R S:src/./a/b S:src/./b D:dst", "S:src/a D:dst/a",
-	}).Draw(t, "paths")
-	switch {
-	case c.has("-H"): // which name of a group gets the data is a race in rsync
-	case c.has("S:src/a", "-R"): // so is the place of an error among the lines of -v
-		c.Line += " -i"
-	default:
-		c.Line += " " + rapid.SampledFrom([]string{"-i", "-ii", "-v"}).Draw(t, "output")
+	if c.Paths = "S:src/ D:dst/"; r.IntN(3) == 0 {
+		c.Paths = pick(r, "S:src/ D:new/", "S:src/a S:src/b D:dst", "-R S:src/./a/b S:src/./b D:dst", "S:src/a D:dst/a")
 	}
-	c.Pairing = rapid.SampledFrom(harness.All).Draw(t, "pairing")
-	c.AsUser = rapid.Bool().Draw(t, "as user")
+	outputs := []string{"-i", "-ii", "-v", "-i --info=name2,skip"}
+	if c.has("S:src/a", "-R") { // the place of an error among the lines of -v is a race in rsync
+		outputs = outputs[:2]
+	}
+	c.Options = append(c.Options, pick(r, outputs...))
+	c.Pairing = pick(r, append([]harness.Pairing{harness.All[0]}, harness.All...)...)
+	c.Daemon = r.IntN(4) == 0 && c.Pairing.Direction != harness.Local && !c.has("D%")
+	c.AsUser = r.IntN(3) == 0
 	return c
-})
+}
+
+// conflicts reports whether rsync refuses the options.
+func (c trial) conflicts() bool {
+	return c.has("--append") && c.has("-W") ||
+		c.has("--protocol=2") && c.has("-A", "-X") ||
+		c.has("--protocol=27") && c.has("-U") ||
+		c.isOld() &&
+			(c.has("-y", "-m") || strings.Contains(c.line(), "prev2") || c.hasBasis() && c.has("--inplace", "--append"))
+}
+
+func (c trial) line() string {
+	line := "-a " + strings.Join(c.Options, " ") + " " + c.Paths
+	if !c.Daemon {
+		return line
+	}
+	far := map[harness.Direction]string{harness.Push: " D:", harness.Pull: " S:"}[c.Pairing.Direction]
+	if c.Pairing.Direction == harness.Push {
+		line = strings.ReplaceAll(line, "$W", "")
+	}
+	return "'--rsync-path=rsync --config=rsyncd.conf' -e ssh " + strings.ReplaceAll(line, far, far+":m/")
+}
 
 // has reports whether the line has a word that starts with one of these.
 func (c trial) has(options ...string) bool {
-	return slices.ContainsFunc(options, func(option string) bool { return strings.Contains(c.Line, " "+option) })
+	return slices.ContainsFunc(options, func(option string) bool { return strings.Contains(c.line(), " "+option) })
 }
 
 func (c trial) asRoot() bool { return harness.IsRoot() && !c.AsUser }
 
-func (c trial) build(w *tree) {
-	w.Files(".", "src/ dst/ prev/ tmp/")
-	for dir, entries := range c.Trees {
-		for _, entry := range entries {
-			entry.build(w, dir, c)
-		}
-		for _, entry := range entries {
-			entry.dress(w, dir, c)
-		}
+func (c trial) hasBasis() bool { return c.has("--link-dest", "--copy-dest", "--compare-dest") }
+
+// isOld reports whether the protocol has no items, and sorts the list by whole paths.
+func (c trial) isOld() bool { return c.has("--protocol=27", "--protocol=28") }
+
+// play runs the trial in one pairing.
+func (c trial) play(t *testing.T, p harness.Pairing) outcome {
+	newTree := harness.NewTree
+	if c.AsUser {
+		newTree = harness.NewUserTree
 	}
-}
-
-// meetsFault reports whether rsync has shown one of the faults that docs/compatibility.md lists.
-func (c trial) meetsFault(r harness.Result) bool {
-	return c.has("-n") && strings.Contains(r.Stderr, "gen_entry_copy_xattrs") ||
-		c.has("--inplace", "--append") && c.has("-b", "--backup-dir") && c.has("--no-t") ||
-		c.has("--append") && c.has("--link-dest", "--copy-dest", "--compare-dest") ||
-		c.has("-@-1") && c.has("--protocol") ||
-		c.has("D%--fake-super") && c.has("--no-o") ||
-		c.has("--no-p") && c.changesKind("fifo", "device") ||
-		c.has("--ignore-existing") && c.changesKind("dir")
-}
-
-// changesKind reports whether the source has one of kinds at a path where the destination has another.
-func (c trial) changesKind(kinds ...string) bool {
-	return slices.ContainsFunc(c.Trees["src"], func(src plan) bool {
-		return slices.ContainsFunc(c.Trees["dst"], func(dst plan) bool {
-			if strings.HasPrefix(src.Path, dst.Path+"/") {
-				return slices.Contains(kinds, "dir") && dst.Kind != "dir"
-			}
-			return src.Path == dst.Path && src.Kind != dst.Kind && slices.Contains(kinds, src.Kind)
-		})
-	})
+	diff := run("random", c.build, c.line())
+	diff.detail = harness.Detail{Atimes: c.has("-U"), Seconds: c.has("--protocol")}
+	if p == p.Reference() {
+		diff.under = []string{"timeout", "-s", "KILL", "5"} // rsync hangs in some trials with -H
+	}
+	return c.withoutQuirks(diff.play(t, newTree, p)[0])
 }
 
 // differences runs both programs. It reports false if rsync's own result is no measure.
 func (c trial) differences(t *testing.T) (report string, ok bool) {
-	newTree, diff := harness.NewTree, run("random", c.build, c.Line)
-	if c.AsUser {
-		newTree = harness.NewUserTree
-	}
-	want := diff.play(t, newTree, c.Pairing.Reference())[0]
-	if !slices.Contains([]int{0, 23, 25}, want.result.Exit) || c.meetsFault(want.result) {
+	if c.knownFault() {
 		return "", false
 	}
-	got := diff.play(t, newTree, c.Pairing)[0]
-	if report = diff.last().differences(want, got); report != "" {
-		report = fmt.Sprintf("differs from rsync (-)\n$ %s\n%s", got.result.Command, report)
+	want := c.play(t, c.Pairing.Reference())
+	if c.failed(want.result) {
+		return "", false
 	}
-	return report, true
+	got := c.play(t, c.Pairing)
+	if report = (step{}).differences(want, got); report == "" {
+		return "", true
+	}
+	// rsync's processes race each other, so it must agree with itself.
+	for range 3 {
+		if (step{}).differences(want, c.play(t, c.Pairing.Reference())) != "" {
+			return "", false
+		}
+	}
+	return fmt.Sprintf("differs from rsync (-)\n$ %s\n%s", got.result.Command, report), true
 }
 
-// TestRandomTrees wants rsync's result for random trees, edits and options.
+// shrink drops the options and entries that a difference can do without.
+func (c trial) shrink(t *testing.T, report string) (trial, string) {
+	try := func(smaller trial) {
+		if again, _ := smaller.differences(t); again != "" {
+			c, report = smaller, again
+		}
+	}
+	for i := range slices.Backward(c.Options) {
+		smaller := c
+		smaller.Options = slices.Delete(slices.Clone(c.Options), i, i+1)
+		try(smaller)
+	}
+	for _, dir := range treeNames {
+		for i := range slices.Backward(c.Trees[dir]) {
+			smaller := c
+			smaller.Trees = maps.Clone(c.Trees)
+			smaller.Trees[dir] = slices.Delete(slices.Clone(c.Trees[dir]), i, i+1)
+			try(smaller)
+		}
+	}
+	return c, report
+}
+
+// TestRandomTrees wants rsync's result for random trees, edits and options. A trial follows from its number.
 func TestRandomTrees(t *testing.T) {
 	t.Parallel()
 	harness.Stock(t)
-	rapid.Check(t, func(rt *rapid.T) {
-		if report, ok := trials.Draw(rt, "trial").differences(t); !ok {
-			rt.Skip("rsync itself fails here")
-		} else if report != "" {
-			rt.Fatal(report)
+	var compared atomic.Int64
+	t.Cleanup(func() {
+		t.Logf("compared %d of %d trials", compared.Load(), *trialCount)
+		if *trialCount >= 100 && compared.Load() < int64(*trialCount/2) {
+			t.Error("rsync was no measure for most trials")
 		}
 	})
+	const lanes = 8
+	for lane := range lanes {
+		t.Run(fmt.Sprint("lane", lane), func(t *testing.T) {
+			t.Parallel()
+			for i := lane; i < *trialCount; i += lanes {
+				t.Run(fmt.Sprint(*firstTrial+i), func(t *testing.T) {
+					c := randomTrial(*firstTrial + i)
+					report, ok := c.differences(t)
+					if ok {
+						compared.Add(1)
+					}
+					if report != "" {
+						c, report = c.shrink(t, report)
+						t.Errorf("%s%+v", report, c)
+					}
+				})
+			}
+		})
+	}
 }

@@ -66,6 +66,7 @@ func (s *Setting) ReportContext(session Session) report.Context {
 	c := report.Context{
 		Sending: s.Sending, Local: s.Local, Server: s.Options.Server,
 		Itemized: session.Items, Sums: session.Sums, PID: s.PID, Zone: time.UTC,
+		NoLinkTimes: session.NoLinkTimes && (s.Sending || !session.Items),
 	}
 	if zone, err := time.LoadLocationFromTZData("Local", s.Zone); err == nil {
 		c.Zone = zone
@@ -111,6 +112,7 @@ type Session struct {
 	Incremental    bool // segments arrive as the source walks; otherwise the first comes when all are known
 	Items          bool // the peer is told of changes without data, and of deletions
 	Nanos          bool // times carry nanoseconds
+	NoLinkTimes    bool // the peer has not said that it can set the times of symlinks
 	WholeFile      bool // no signature may be sent, whatever the options say
 	AppendVerify   bool // --append means --append-verify
 	DeleteBefore   bool // a plain --delete means --delete-before

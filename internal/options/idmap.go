@@ -18,15 +18,18 @@ func (o *Options) setChown(text string) error {
 	return nil
 }
 
+// A map implies -o or -g only on the client. It is the client's word that says
+// whether the list has owners, and a later --no-o or --no-g may have taken it back.
+
 func (o *Options) setUserMap(by, text string) (err error) {
 	o.UserMap, err = parseIDMap("user", by, o.Given.UserMapBy, text)
-	o.Owner, o.Given.UserMap, o.Given.UserMapBy = true, text, by
+	o.Owner, o.Given.UserMap, o.Given.UserMapBy = o.Owner || !o.Server, text, by
 	return err
 }
 
 func (o *Options) setGroupMap(by, text string) (err error) {
 	o.GroupMap, err = parseIDMap("group", by, o.Given.GroupMapBy, text)
-	o.Group, o.Given.GroupMap, o.Given.GroupMapBy = true, text, by
+	o.Group, o.Given.GroupMap, o.Given.GroupMapBy = o.Group || !o.Server, text, by
 	return err
 }
 

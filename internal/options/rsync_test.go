@@ -99,6 +99,9 @@ func (r oracle) compare(env []string, words ...string) {
 		plan, err = o.Plan()
 	}
 	if err == nil {
+		if plan.Mode == Push && (o.UserMap != nil && !o.Owner || o.GroupMap != nil && !o.Group) {
+			return // rsync's words mislead its own server: see addMap
+		}
 		argv, _, err = ShellCommand(o, plan, environment(env))
 	}
 	out, code := r.run(env, words...)

@@ -133,6 +133,8 @@ func (r *request) addGeneral() {
 	r.add(r.Specials && !r.Devices, "--specials")
 	switch {
 	case !r.push || r.OutFormat == "" && !g.OutFormat:
+	case r.plan.Mode == Local && r.protocol < 29 && formatHas(r.OutFormat, "oi"):
+		r.add(true, "--log-format="+r.OutFormat) // the server words its own deletions
 	case r.Itemize > 1:
 		r.add(true, "--log-format=%i%I")
 	case r.Itemize == 1:
@@ -202,14 +204,25 @@ func (r *request) addTransfer() {
 
 func (r *request) addReceiver() {
 	g := &r.Given
-	r.joined(g.UserMapBy != "", "--usermap=", g.UserMap)
-	r.joined(g.GroupMapBy != "", "--groupmap=", g.GroupMap)
+	r.addMap(g.UserMapBy != "", r.Owner, "--usermap=", g.UserMap, "--no-o")
+	r.addMap(g.GroupMapBy != "", r.Group, "--groupmap=", g.GroupMap, "--no-g")
+	r.add(r.plan.Mode == Local && r.ACLs && !r.Perms, "--no-p") // -A would bring it back
 	r.add(r.IgnoreExisting, "--ignore-existing")
 	r.add(r.Existing, "--existing")
 	r.apart(r.TempDir != "", "--temp-dir", r.TempDir)
 	r.add(r.Fsync, "--fsync")
 	for _, dir := range r.BasisDirs {
 		r.apart(true, r.Basis.Option(), dir)
+	}
+}
+
+// addMap sends a map of users or groups. rsync's server takes one for -o or -g, and
+// if the list has no such ids, it gives every file to root or waits for ever. So a map
+// whose option was taken back goes only where ACLs need it, and with its negation.
+func (r *request) addMap(given, preserved bool, prefix, value, negation string) {
+	if given && (preserved || r.ACLs) {
+		r.joined(true, prefix, value)
+		r.add(!preserved, negation)
 	}
 }
 

@@ -101,6 +101,9 @@ func (x *field) pad(b []byte, value string) []byte {
 	if x.zero && strings.IndexByte("UGp", x.letter) >= 0 && isDigit(value[0]) {
 		fill = '0'
 	}
+	if x.letter == 'C' && strings.HasPrefix(value, " ") {
+		return append(b, value...) // as in rsync, the blanks for no checksum take no width
+	}
 	if x.left {
 		b = append(b, value...)
 	}
@@ -256,7 +259,7 @@ func (r *Reporter) itemize(ev *event) string {
 			b[2+i] = "cstpoguax"[i]
 		}
 	}
-	if b[4] == 't' && (!r.o.Times || kind == entry.Symlink && b[3] == 's') {
+	if b[4] == 't' && (!r.o.Times || kind == entry.Symlink && (b[3] == 's' || r.c.NoLinkTimes)) {
 		b[4] = 'T'
 	}
 	if kind == entry.Symlink {

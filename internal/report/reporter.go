@@ -15,6 +15,7 @@ import (
 type Context struct {
 	Sending, Local, Server, Daemon bool
 	Itemized                       bool // the protocol carries item flags
+	NoLinkTimes                    bool // the destination is not known to set the times of symlinks
 	Sums                           checksum.Suite
 	PID                            int
 
@@ -242,6 +243,8 @@ func (r *Reporter) Deleted(path string, mode uint32) {
 	case r.o.Quiet || r.o.Info.Del == 0 && r.o.OutFormat == "":
 	case !r.c.Server:
 		r.print(Client, choose(r.screen), ev)
+	case r.tellsOldClient() && r.c.Local:
+		r.print(Info, choose(parseFormat(r.o.OutFormat)), ev)
 	case r.tellsOldClient():
 		r.print(Info, plain, ev)
 	}

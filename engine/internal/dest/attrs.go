@@ -1,6 +1,7 @@
 package dest
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -79,22 +80,27 @@ func (d *Dest) keepsTime(e *entry.Entry) bool {
 	return o.Times && (!o.OmitDirTimes || !e.IsDir()) && (!o.OmitLinkTimes || e.Kind() != entry.Symlink)
 }
 
-// compareTime returns the sign of e's time less st's, or 0 within --modify-window.
-func (d *Dest) compareTime(e *entry.Entry, st *tree.Stat) int {
-	window, diff := int64(max(d.o.ModifyWindow, 0)), e.MTime-st.MTime.Sec
-	if diff == 0 && d.o.ModifyWindow < 0 && d.Session.Nanos {
-		diff = int64(e.Nsec) - st.MTime.Nsec
+// timeGap returns the sign of e's time less st's, and the seconds between them.
+// Nanoseconds count only under a negative --modify-window.
+func (d *Dest) timeGap(e *entry.Entry, st *tree.Stat) (sign int, seconds uint64) {
+	sign = cmp.Compare(e.MTime, st.MTime.Sec)
+	if sign == 0 && d.o.ModifyWindow < 0 && d.Session.Nanos {
+		sign = cmp.Compare(int64(e.Nsec), st.MTime.Nsec)
 	}
-	switch {
-	case diff > window:
-		return 1
-	case diff < -window:
-		return -1
-	}
-	return 0
+	return sign, uint64(max(e.MTime, st.MTime.Sec) - min(e.MTime, st.MTime.Sec))
 }
 
-func (d *Dest) sameTime(e *entry.Entry, st *tree.Stat) bool { return d.compareTime(e, st) == 0 }
+func (d *Dest) sameTime(e *entry.Entry, st *tree.Stat) bool {
+	sign, seconds := d.timeGap(e, st)
+	return sign == 0 || d.o.ModifyWindow > 0 && seconds <= uint64(d.o.ModifyWindow)
+}
+
+// keptAsNewer reports whether --update keeps st, a regular file. The window is
+// how far the times may be off, so a file that seems older by less may be newer.
+func (d *Dest) keptAsNewer(e *entry.Entry, st *tree.Stat) bool {
+	sign, seconds := d.timeGap(e, st)
+	return d.o.Update && (sign < 0 || d.o.ModifyWindow > 0 && seconds < uint64(d.o.ModifyWindow))
+}
 
 // differences returns how have differs from t. Doing holds the bits of what is
 // being done about it, since a rewritten file gets a new time in any case.

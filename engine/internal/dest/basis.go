@@ -257,7 +257,9 @@ func (g *generator) newDirChange(t *target, want *meta.Want) entry.Change {
 		if !g.lookInBasis(t.folder, i, "") || dir.Follows() {
 			continue
 		}
-		if g.differences(t, want, &g.other, 0) == 0 {
+		// As in rsync, the time counts here even under --omit-dir-times.
+		if g.differences(t, want, &g.other, 0) == 0 && (!g.o.Times || g.sameTime(t.e, &g.other.Stat)) {
+			want.Resolve(&g.other)
 			g.noteUnchanged(t, 0)
 			return entry.IsLocal
 		}

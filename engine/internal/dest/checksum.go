@@ -41,7 +41,7 @@ func (g *generator) sumAhead(f *folder, entries []entry.Entry) {
 		if f.dir.Stat(g.diskName(f, e), &st) != nil || entry.KindOf(st.Mode) != entry.Regular {
 			continue
 		}
-		if st.Size == e.Size && (!o.Update || g.compareTime(e, &st) >= 0) {
+		if st.Size == e.Size && !g.keptAsNewer(e, &st) {
 			g.summed, size = append(g.summed, earlySum{e: e, file: st}), size+e.Size
 		}
 	}

@@ -89,22 +89,24 @@ func TestTempNameFits(t *testing.T) {
 	}
 }
 
-func TestCompareTime(t *testing.T) {
+func TestTimesWithinAWindow(t *testing.T) {
 	for _, c := range []struct {
-		window, want int
-		sec, nsec    int64
-		nanos        bool
+		window            int
+		sec, nsec         int64
+		nanos, same, kept bool
 	}{
-		{0, 0, 100, 9, true}, {0, 1, 99, 5, true}, {0, -1, 101, 5, true},
-		{2, 0, 102, 0, true}, {2, -1, 103, 0, true}, {2, 1, 97, 0, true},
-		{-1, -1, 100, 6, true}, {-1, 1, 100, 4, true}, {-1, 0, 100, 5, true}, {-1, 0, 100, 6, false},
+		{0, 100, 9, true, true, false}, {0, 99, 5, true, false, false}, {0, 101, 5, true, false, true},
+		{2, 102, 0, true, true, true}, {2, 103, 0, true, false, true}, {2, 99, 0, true, true, true},
+		{2, 98, 0, true, true, false}, {2, 97, 0, true, false, false},
+		{-1, 100, 6, true, false, true}, {-1, 100, 4, true, false, false}, {-1, 100, 5, true, true, false}, {-1, 100, 6, false, true, false},
 	} {
 		d := bareDest()
-		d.o.ModifyWindow, d.Session.Nanos = c.window, c.nanos
+		d.o.Update, d.o.ModifyWindow, d.Session.Nanos = true, c.window, c.nanos
 		var st tree.Stat
 		st.MTime.Sec, st.MTime.Nsec = c.sec, c.nsec
-		if got := d.compareTime(&entry.Entry{MTime: 100, Nsec: 5}, &st); got != c.want {
-			t.Errorf("%+v: got %d", c, got)
+		e := &entry.Entry{MTime: 100, Nsec: 5}
+		if same, kept := d.sameTime(e, &st), d.keptAsNewer(e, &st); same != c.same || kept != c.kept {
+			t.Errorf("%+v: same is %v, and kept is %v", c, same, kept)
 		}
 	}
 }

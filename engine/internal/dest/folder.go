@@ -145,6 +145,10 @@ func (g *generator) enterTop(f *folder) bool {
 	if f.entry == nil {
 		return g.cursor.Move(f.dir) == nil
 	}
+	if g.To.Absent && g.o.Existing {
+		g.skipNew("directory", ".")
+		return true
+	}
 	return g.update(f)
 }
 
@@ -171,12 +175,10 @@ func (g *generator) enterBelow(f, p *folder) bool {
 	case err != nil:
 		g.complain(err, "recv_generator: failed to stat %s", p.dir.Quoted(name))
 		return false
-	case f.hollow && (have == nil || have.Kind() != entry.Directory):
+	case (f.hollow || g.holdsOnlyMissing(f)) && (have == nil || have.Kind() != entry.Directory):
 		return false
 	case have == nil && g.o.Existing:
-		if g.o.Info.Skip > 0 {
-			g.infof("not creating new directory \"%s\"", f.path)
-		}
+		g.skipNew("directory", f.path)
 		return false
 	case have != nil && have.Kind() != entry.Directory:
 		t := &target{folder: p, e: f.entry, name: name}

@@ -17,6 +17,11 @@ type linkGroup struct {
 	putOff  []target // before a name was chosen for the data
 	waiting []target // for that data
 	source  *linkSource
+
+	// Names that --compare-dest has are left out, unless another name is stored after all.
+	// The first of them outlive their segments; the last held keep theirs open.
+	matched []target
+	held    int
 }
 
 // A linkSource is the name of a group that is in place. It outlives its segment.
@@ -25,7 +30,6 @@ type linkSource struct {
 	name, path string
 	target     string // of a symlink
 	mode       uint32
-	elsewhere  bool   // it is under --compare-dest
 	dev, ino   uint64 // of the file under --link-dest that a dry run would have linked
 }
 
@@ -70,7 +74,7 @@ func (g *generator) visitLinked(t *target, have *meta.File, group *linkGroup) {
 	absent := have == nil || have.Kind() != entry.Regular && !g.o.WriteDevices
 	switch {
 	case group.source != nil:
-		g.link(t, have, group.source)
+		g.link(t, have, group.source, false)
 	case group.busy, absent && t.e.IsRegular() && g.moreAhead(group) && g.searchBasis(t, nil).level == noMatch:
 		// A later name may be at the destination already, and spare the transfer.
 		if group.busy {
@@ -90,20 +94,71 @@ func (g *generator) visitLinked(t *target, have *meta.File, group *linkGroup) {
 func (g *generator) linkOutcome(t *target, group *linkGroup, result outcome) {
 	source := &linkSource{
 		dir: t.folder.dir, name: t.name, path: entry.Join(t.folder.path, t.e.Name), target: t.e.Rare().Target,
-		mode: t.e.Mode, elsewhere: result == elsewhere,
+		mode: t.e.Mode,
 	}
 	if g.dry && result == inPlace && g.o.Basis == options.BasisLink && g.searchBasis(t, nil).level == sameAll {
 		source.dev, source.ino = g.other.Dev, g.other.Ino
 	}
+	if result == elsewhere {
+		g.holdMatched(t, group)
+	}
 	switch {
 	case result == underWay && !g.dry:
 		group.busy = true
-	case result != notDone:
+	case result == underWay, result == inPlace:
 		g.batch.Run(g.FS) // its metadata is set while it has one name
 		g.linkWaiting(group, source)
-	case len(group.putOff)+len(group.waiting) > 0 && !group.busy && !g.moreAhead(group):
+	case group.busy || g.moreAhead(group):
+	case len(group.putOff)+len(group.waiting) > 0:
 		g.post(func(g *generator) { g.tryAnother(group) })
+	default:
+		g.releaseMatched(group)
 	}
+}
+
+// holdMatched remembers t, which is under --compare-dest. A name that is not
+// listed yet may still need it, so its directories are finished at the end.
+func (g *generator) holdMatched(t *target, group *linkGroup) {
+	group.matched, group.held = append(group.matched, *t), group.held+1
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	t.folder.pending++
+	for f := t.folder; f != nil && g.Session.Incremental; f = f.parent {
+		f.late = true
+	}
+}
+
+// releaseMatched lets the segments of a group's matched names go.
+func (g *generator) releaseMatched(group *linkGroup) {
+	if group.held == 0 {
+		return
+	}
+	g.emit() // a segment's items go before its release
+	for _, t := range group.matched[len(group.matched)-group.held:] {
+		g.settle(t.folder)
+	}
+	group.held = 0
+}
+
+// linkMatched links the names that were left to --compare-dest. The source has been told of them.
+func (g *generator) linkMatched(group *linkGroup) {
+	for i, t := range slices.Backward(group.matched) {
+		if !group.source.fits(t.e) || !g.moveTo(t.folder) || !g.makeLink(&t, nil, group.source) {
+			continue
+		}
+		want := g.want(&t, nil)
+		change := g.changeFrom(&t, &want, nil, entry.IsLocal|entry.HasExtra)
+		switch released := i < len(group.matched)-group.held; {
+		case !released:
+			g.stage(&t, change, group.source.path)
+		case !g.o.Server:
+			g.printer.item(&t, change, group.source.path)
+		case g.o.Info.Name > 0 || g.o.Itemize > 0:
+			g.infof("%s => %s", t.path(), group.source.path)
+		}
+	}
+	g.releaseMatched(group)
+	group.matched = nil
 }
 
 // post queues a task for the generator, to run between folders.
@@ -151,19 +206,21 @@ func (group *linkGroup) take() []target {
 
 // linkWaiting links the names that were put off. It may move the cursor.
 func (g *generator) linkWaiting(group *linkGroup, source *linkSource) {
+	putOff := len(group.putOff)
 	waiting := group.take()
 	group.source = source
-	if len(waiting) == 0 {
+	if len(waiting)+len(group.matched) == 0 {
 		return
 	}
 	here := g.cursor.Dir()
-	for _, t := range waiting {
+	for i, t := range waiting {
 		if g.moveTo(t.folder) {
 			if have, ok := g.lookFor(&t); ok {
-				g.link(&t, have, source)
+				g.link(&t, have, source, i < putOff && !g.dry)
 			}
 		}
 	}
+	g.linkMatched(group)
 	g.emit() // a segment's items go before its release
 	for i := range waiting {
 		g.settle(waiting[i].folder)
@@ -199,12 +256,18 @@ func (g *generator) giveUp(group *linkGroup) {
 		g.complain(nil, "cannot link %s: the file that it shares did not arrive", t.path())
 		g.settle(t.folder)
 	}
+	g.releaseMatched(group)
 }
 
-// link makes t, where have is now, another name of source.
-func (g *generator) link(t *target, have *meta.File, source *linkSource) {
-	// A symlink was admitted by its own target, so it must not get another.
-	if entry.KindOf(source.mode) != t.e.Kind() || source.target != t.e.Rare().Target || source.elsewhere {
+// fits reports whether e may be another name of s. A symlink was admitted by its own target, so it must not get another.
+func (s *linkSource) fits(e *entry.Entry) bool {
+	return entry.KindOf(s.mode) == e.Kind() && s.target == e.Rare().Target
+}
+
+// link makes t, where have is now, another name of source. Cleared says that
+// rsync would have removed another kind of file by now, and so shows the name as new.
+func (g *generator) link(t *target, have *meta.File, source *linkSource, cleared bool) {
+	if !source.fits(t.e) {
 		g.place(t, have)
 		return
 	}
@@ -219,6 +282,9 @@ func (g *generator) link(t *target, have *meta.File, source *linkSource) {
 			return
 		}
 	}
+	if source.ino != 0 {
+		st.Dev, st.Ino = source.dev, source.ino
+	}
 	want := g.want(t, have)
 	if have != nil && have.Dev == st.Dev && have.Ino == st.Ino {
 		g.stage(t, g.differences(t, &want, have, 0)&^entry.ChangeXattr|entry.IsLocal|entry.HasExtra, "")
@@ -229,22 +295,18 @@ func (g *generator) link(t *target, have *meta.File, source *linkSource) {
 	old, asBefore := have, false
 	if have == nil && g.searchBasis(t, nil).level >= sameContent {
 		// Under --link-dest the link is new, unless the basis has it as a name of the same file.
-		asBefore = g.other.Dev == st.Dev && g.other.Ino == st.Ino || g.other.Dev == source.dev && g.other.Ino == source.ino
+		asBefore = g.other.Dev == st.Dev && g.other.Ino == st.Ino
 		if asBefore || g.o.Basis != options.BasisLink && t.e.IsRegular() {
 			old = &g.other
 		}
-	} else if have != nil && have.Kind() != t.e.Kind() {
+	} else if have != nil && have.Kind() != t.e.Kind() && cleared {
 		old = nil
 	}
 	change := g.changeFrom(t, &want, old, entry.IsLocal|entry.HasExtra)
-	linked := g.withinQuota() && g.replace(t, have, func(name string) bool {
-		err := source.dir.Link(source.name, t.folder.dir, name)
-		if err != nil {
-			g.complain(err, "link %s => %s failed", t.folder.dir.Quoted(t.name), source.path)
-		}
-		return err == nil
-	})
-	if !linked {
+	if old != nil && t.e.Kind() == entry.Symlink && g.o.Perms && old.Mode&0o777 != 0o777 {
+		change |= entry.ChangePerms // it was no symlink
+	}
+	if !g.makeLink(t, have, source) {
 		return
 	}
 	if !asBefore || g.o.Itemize > 1 || g.o.Itemize > 0 && g.o.Info.Name > 1 {
@@ -253,4 +315,17 @@ func (g *generator) link(t *target, have *meta.File, source *linkSource) {
 		g.noteUnchanged(t, 0)
 	}
 	g.stored(t, nil)
+}
+
+func (g *generator) makeLink(t *target, have *meta.File, source *linkSource) bool {
+	return g.withinQuota() && g.replace(t, have, func(name string) bool {
+		err := g.linkCursor.Move(source.dir)
+		if err == nil {
+			err = source.dir.Link(source.name, t.folder.dir, name)
+		}
+		if err != nil {
+			g.complain(err, "link %s => %s failed", t.folder.dir.Quoted(t.name), source.path)
+		}
+		return err == nil
+	})
 }

@@ -29,6 +29,13 @@ func markHollow(all []*folder) {
 	}
 }
 
+// holdsOnlyMissing reports whether f is an implied directory that --no-implied-dirs makes only for
+// what it holds, and that is nothing.
+func (g *generator) holdsOnlyMissing(f *folder) bool {
+	return g.o.DeleteMissingArgs && f.parent != nil && g.leavesAlone(f) && len(f.entries) > 0 &&
+		!slices.ContainsFunc(f.entries, func(e entry.Entry) bool { return e.Kind() != entry.Missing })
+}
+
 // warnOfHollow says what rsync says of missing arguments whose directory is not listed, not even as missing.
 func (g *generator) warnOfHollow(f *folder) {
 	_, listed := slices.BinarySearchFunc(f.parent.entries, &entry.Entry{Name: f.entry.Name}, func(e entry.Entry, want *entry.Entry) int {

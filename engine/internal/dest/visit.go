@@ -85,7 +85,8 @@ func (g *generator) admit(t *target) (*meta.File, bool) {
 		g.deleteMissing(t, have)
 		return nil, false
 	case have == nil && o.Existing:
-		return skip("not creating new file \"%s\"", t.name)
+		g.skipNew("file", entry.Join(t.folder.path, t.name))
+		return nil, false
 	case have != nil && g.keepsExisting(t, have):
 		return nil, false
 	case !g.makes(e):
@@ -103,11 +104,18 @@ func (g *generator) admit(t *target) (*meta.File, bool) {
 		return skip("%s is over max-size", e.Name)
 	case o.MinSize != options.NoLimit && e.Size < o.MinSize:
 		return skip("%s is under min-size", e.Name)
-	case o.Update && have != nil && have.Kind() == entry.Regular && g.compareTime(e, &have.Stat) < 0:
+	case have != nil && have.Kind() == entry.Regular && g.keptAsNewer(e, &have.Stat):
 		return skip("%s is newer", t.name)
 	}
 	g.noteSetID(e)
 	return have, true
+}
+
+// skipNew says that --existing leaves path out.
+func (g *generator) skipNew(kind, path string) {
+	if g.o.Info.Skip > 0 {
+		g.infof("not creating new %s \"%s\"", kind, path)
+	}
 }
 
 // makes reports whether the options have e's kind made here.
@@ -227,11 +235,11 @@ func (g *generator) place(t *target, have *meta.File) outcome {
 func (g *generator) keep(t *target, have *meta.File) bool {
 	want := g.want(t, have)
 	change := g.differences(t, &want, have, 0)
-	if change&entry.ChangeTime == 0 && !g.o.Checksum {
+	if change&entry.ChangeTime == 0 && (!g.o.Checksum || !t.e.IsRegular()) {
 		want.MTime = meta.Omit
 	}
 	if want.ATime.Sec == have.ATime.Sec {
-		want.ATime = meta.Omit
+		want.ATime = have.ATime // it needs no call, and stays if the other time needs one
 	}
 	if g.shared(have) {
 		if change != 0 || want.Mode != have.Mode && t.e.Kind() != entry.Symlink {
@@ -245,6 +253,9 @@ func (g *generator) keep(t *target, have *meta.File) bool {
 	}
 	if g.shared(have) {
 		g.stage(t, 0, "")
+	}
+	if want.MTime != meta.Omit && want.MTime != have.MTime && !g.shared(have) {
+		change |= entry.ChangeTime // too little for an item
 	}
 	g.noteUnchanged(t, change)
 	if t.e.IsRegular() && g.o.PartialDir != "" && !g.dry {
@@ -261,7 +272,7 @@ func (d *Dest) shared(have *meta.File) bool { return d.staysAsIs(have.Real()) }
 // noteUnchanged prints what -vv says of a file that needs no data, unless -i says it.
 func (g *generator) noteUnchanged(t *target, change entry.Change) {
 	switch {
-	case g.o.Info.Name < 2 || g.o.Itemize > 0 && g.Session.Items:
+	case g.o.Info.Name < 2 || g.o.Itemize > 0 && (g.Session.Items || !g.o.Server):
 	case change.Significant():
 		g.infof("%s", t.path())
 	case t.pos < 0:

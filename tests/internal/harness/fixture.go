@@ -137,9 +137,11 @@ func (n Node) Owner(uid, gid int) Node {
 }
 
 // Time sets the modification time, and the access time to an hour earlier.
-func (n Node) Time(at time.Time) Node {
-	ts := unix.Timespec{Sec: at.Unix(), Nsec: int64(at.Nanosecond())}
-	times := []unix.Timespec{{Sec: ts.Sec - 3600}, ts}
+func (n Node) Time(at time.Time) Node { return n.Times(at.Add(-time.Hour), at) }
+
+// Times sets the access time, in whole seconds, and the modification time.
+func (n Node) Times(accessed, modified time.Time) Node {
+	times := []unix.Timespec{{Sec: accessed.Unix()}, {Sec: modified.Unix(), Nsec: int64(modified.Nanosecond())}}
 	n.w.check(unix.UtimesNanoAt(unix.AT_FDCWD, n.path, times, unix.AT_SYMLINK_NOFOLLOW))
 	return n
 }
