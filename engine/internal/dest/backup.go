@@ -170,7 +170,7 @@ func (g *generator) clearBackupPlace(at *site, name string) {
 	if name += g.o.Suffix; in.dir.Stat(name, &st) != nil || entry.KindOf(st.Mode) != entry.Directory || g.Hides(in.dir, name, true) {
 		return
 	}
-	if in.dev = st.Dev; !g.empty(&in, name, true) || !g.remove(&in, victim{name, st.Mode}, false) {
+	if in.dev = st.Dev; !g.empty(&in, name, true) || !g.remove(&in, victim{name: name, mode: st.Mode}, false) {
 		g.errorf("could not make way for backup directory: %s", g.unlessWriteOnly(entry.Join(in.path, name)))
 	}
 }

@@ -197,7 +197,8 @@ func (w *writer) write(data []byte, off int64, fresh bool) error {
 			n, hole = nextRun(data, off)
 		}
 		if !hole || !w.leaveHole(off, int64(n)) {
-			if _, err := w.file.WriteAt(data[:n], off); err != nil {
+			err := w.persist(func() error { _, err := w.file.WriteAt(data[:n], off); return err })
+			if err != nil {
 				return w.writeError("write", err)
 			}
 		}
@@ -247,7 +248,10 @@ func (w *writer) preallocate(size int64) error {
 	if limit := w.Policy.MaxBytes; limit >= 0 && size-w.old > limit-w.written.Load() {
 		return w.spend(size - w.old)
 	}
-	if err := sys.Fallocate(int(w.file), unix.FALLOC_FL_KEEP_SIZE, 0, size); err != nil {
+	err := w.persist(func() error { return sys.Fallocate(int(w.file), unix.FALLOC_FL_KEEP_SIZE, 0, size) })
+	if w.givesWay && outOfRoom(err) {
+		return err
+	} else if err != nil {
 		for _, line := range w.Complaint(w.who, "do_fallocate "+w.job.folder.dir.Quoted(w.job.name), err) {
 			w.sink.Line(report.Warning, line)
 		}

@@ -117,12 +117,14 @@ func (w *writer) copySparse(src tree.File, size int64) error {
 func (w *writer) copyTo(dir *tree.Dir, name string, src tree.File, size int64, want *meta.Want) bool {
 	c := writer{voice: w.voice, buf: w.buf[:0], dir: dir}
 	c.job = &job{target: target{folder: &folder{dir: dir}, e: &entry.Entry{Size: size}, name: name}, copying: true}
-	var err error
-	if w.Policy.NoOverwrite {
-		c.file, err = dir.OpenUnnamed(0o600)
-	} else {
-		c.file, c.temp, err = createTemp(dir, name, true, 0o600)
-	}
+	err := c.persist(func() (err error) {
+		if w.Policy.NoOverwrite {
+			c.file, err = dir.OpenUnnamed(0o600)
+		} else {
+			c.file, c.temp, err = createTemp(dir, name, true, 0o600)
+		}
+		return err
+	})
 	if err != nil {
 		w.complain(err, "mkstemp %s failed", dir.Quoted(c.temp))
 		return false

@@ -26,7 +26,10 @@ type deleter struct {
 	distrust bool // the list may lack files that exist
 	warned   bool
 	names    map[string]bool // scratch: those of one segment
+	seen     []string        // scratch: those of them that the directory has
 	delayed  []doomed
+	// postponed are the folders that share a directory, and are swept when all their names are known.
+	postponed []*folder
 }
 
 // A site is a directory in which files may be deleted. It is held.
@@ -49,6 +52,8 @@ func (f *folder) site() site {
 type victim struct {
 	name string
 	mode uint32
+	// listedAs is another spelling of its name, which the list has. It is given that, and not deleted.
+	listedAs string
 }
 
 func (v victim) isDir() bool { return entry.KindOf(v.mode) == entry.Directory }
@@ -76,12 +81,14 @@ func (g *generator) makeWritable(dir *tree.Dir, st *tree.Stat) (restore func()) 
 // order to delete it. All reports whether that is everything else there. A nil
 // keep means that the directory itself is to go.
 func (g *generator) victims(at *site, keep map[string]bool) (victims []victim, all bool) {
-	all = true
+	all, g.seen = true, g.seen[:0]
 	err := at.dir.List(func(name string, typ uint8) {
-		if keep[name] && g.o.Debug.Filter == 0 {
-			return
+		if keep[name] {
+			if g.seen = append(g.seen, name); g.o.Debug.Filter == 0 {
+				return
+			}
 		}
-		v := victim{name, uint32(typ) << 12}
+		v := victim{name: name, mode: uint32(typ) << 12}
 		var st tree.Stat
 		if typ == unix.DT_UNKNOWN || typ == unix.DT_DIR || g.printer.wants || g.o.Debug.Del > 1 {
 			if at.dir.Stat(name, &st) != nil {
@@ -141,7 +148,11 @@ func (d *Dest) unlessWriteOnly(name string) string {
 
 func (g *generator) deleteAll(at *site, victims []victim) {
 	for _, v := range victims {
-		if g.err == nil && (!v.isDir() || g.empty(at, v.name, true)) {
+		switch {
+		case g.err != nil:
+		case v.listedAs != "":
+			g.respell(at, v)
+		case !v.isDir() || g.empty(at, v.name, true):
 			g.remove(at, v, true)
 		}
 	}
@@ -265,7 +276,7 @@ func (g *generator) siteOf(f *folder) *site {
 
 // makeWay removes have, which is of another kind than t.
 func (g *generator) makeWay(t *target, have *meta.File) bool {
-	at, v := g.siteOf(t.folder), victim{t.name, have.Mode}
+	at, v := g.siteOf(t.folder), victim{name: t.name, mode: have.Mode}
 	at.dev = have.Dev
 	if g.Policy.NoDelete {
 		g.errorf("%s: refused: replacing \"%s\" by another kind of file (--no-delete)", g.o.Program, t.path())

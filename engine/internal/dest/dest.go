@@ -39,6 +39,7 @@ type Dest struct {
 	outbox  outbox
 	temps   temps
 	disks   disks
+	room    room
 	failed  chan error
 	// partials is read-locked while a file is on its way into a partial directory, which must not be removed then.
 	partials sync.RWMutex
@@ -181,6 +182,9 @@ func (d *Dest) stored(t *target, have *tree.Stat) {
 	o := d.o
 	if !o.RemoveSourceFiles || d.dry || o.RemoveSentFiles && (have != nil || t.e.Kind() > entry.Symlink) {
 		return
+	}
+	if t.folder.clashes.contests(t.name) {
+		return // with this source gone, the next run would write its rival over the only copy
 	}
 	m := stream.Stored{Ref: t.ref()}
 	if have == nil && d.Local {

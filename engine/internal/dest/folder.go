@@ -48,6 +48,10 @@ type folder struct {
 	hidden  *filter.Scope // a daemon module's rules, once a sweep has read their per-directory files
 	fuzzy   *fuzzyIndex
 
+	clashes    *clashes // nil unless it has names that are alike, or a merger
+	merger     *merger
+	misspelled []victim // to be renamed when it is finished
+
 	mu       sync.Mutex
 	settings bool   // mode and time are the transfer's to set
 	mode     uint32 // to end with
@@ -103,6 +107,7 @@ func (v *voice) changeDir(f *folder, ops ...control.Op) {
 // whether the contents are to be visited.
 func (g *generator) enter(f *folder) bool {
 	p := f.parent
+	g.joinMerger(f)
 	if f.hollow && !g.o.ListOnly {
 		g.warnOfHollow(f)
 	}
@@ -233,7 +238,7 @@ func (g *generator) mkdir(f *folder, name string) bool {
 		mode &= 0o755 // no one else writes in it while the group is still the wrong one
 	}
 	g.touch(f.parent)
-	err := f.parent.dir.Mkdir(name, mode)
+	err := g.withRoom(func() error { return f.parent.dir.Mkdir(name, mode) })
 	if err != nil {
 		g.mkdirFailed(f, f.parent.dir, err)
 	}
@@ -291,7 +296,7 @@ func (g *generator) update(f *folder) bool {
 	g.stageWithValues(t, change, &want, have)
 
 	f.settings, f.mtime = true, want.MTime
-	f.late = leadsTo(f.path, g.To.Backup) || leadsTo(f.path, g.To.Temp)
+	f.late = f.late || leadsTo(f.path, g.To.Backup) || leadsTo(f.path, g.To.Temp)
 	f.stale = f.fresh || f.late || !g.sameTime(f.entry, &have.Stat)
 	if f.mode = want.Mode & 0o7777; g.o.FakeSuper {
 		f.mode = f.mode&0o777 | 0o700

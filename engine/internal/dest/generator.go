@@ -35,6 +35,9 @@ type generator struct {
 
 	renames    *renameIndex
 	claimed    map[string]bool // names that wait in a partial directory which folders share
+	sieve      sieve
+	unprobed   []unprobed
+	moved      []*linkSource // to a fresh copy, at the limit on links
 	leaders    []*leader
 	sinceTasks int
 	holding    bool // the printer holds the items of a round
@@ -129,6 +132,7 @@ func (g *generator) announce() {
 
 func (g *generator) finish(all []*folder) error {
 	g.printer.finish()
+	g.checkUnprobed()
 	g.deleteDelayed()
 	g.sweepAll(all, options.DeleteAfter)
 	for _, f := range g.finishLate {
@@ -137,6 +141,7 @@ func (g *generator) finish(all []*folder) error {
 			g.finishFolder(f)
 		}
 	}
+	g.rejoinLinks()
 	g.reportLimits()
 	if g.err != nil {
 		return g.err
@@ -226,7 +231,8 @@ func (g *generator) walk(f *folder) {
 	g.startRound()
 	g.sourceTrouble(f.trouble)
 	if f.skipped = !g.enter(f); !f.skipped {
-		if g.sweepDuring(f); f.entry != nil && !g.Session.Incremental {
+		g.sweepDuring(f)
+		if g.findClashes(f); f.entry != nil && !g.Session.Incremental {
 			g.endFirstRound()
 		}
 		for i := range f.entries {

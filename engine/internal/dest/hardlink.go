@@ -31,6 +31,7 @@ type linkSource struct {
 	target     string // of a symlink
 	mode       uint32
 	dev, ino   uint64 // of the file under --link-dest that a dry run would have linked
+	linkHistory
 }
 
 func (d *Dest) groupLocked(id uint32) *linkGroup {
@@ -289,6 +290,7 @@ func (g *generator) link(t *target, have *meta.File, source *linkSource, cleared
 	if have != nil && have.Dev == st.Dev && have.Ino == st.Ino {
 		g.stage(t, g.differences(t, &want, have, 0)&^entry.ChangeXattr|entry.IsLocal|entry.HasExtra, "")
 		g.noteUnchanged(t, 0)
+		g.noteLinked(t, source)
 		g.stored(t, &have.Stat)
 		return
 	}
@@ -318,14 +320,5 @@ func (g *generator) link(t *target, have *meta.File, source *linkSource, cleared
 }
 
 func (g *generator) makeLink(t *target, have *meta.File, source *linkSource) bool {
-	return g.withinQuota() && g.replace(t, have, func(name string) bool {
-		err := g.linkCursor.Move(source.dir)
-		if err == nil {
-			err = source.dir.Link(source.name, t.folder.dir, name)
-		}
-		if err != nil {
-			g.complain(err, "link %s => %s failed", t.folder.dir.Quoted(t.name), source.path)
-		}
-		return err == nil
-	})
+	return g.withinQuota() && g.replace(t, have, func(name string) bool { return g.addLink(t, name, source) })
 }

@@ -2,7 +2,6 @@ package dest
 
 import (
 	"cmp"
-	"slices"
 
 	"golang.org/x/sys/unix"
 
@@ -53,8 +52,9 @@ func (j *job) partialName() string { return cmp.Or(j.waitsAs, j.name) }
 
 func (j *job) isTransfer() bool { return j.change&entry.IsTransfer != 0 }
 
-func sortJobs(jobs []*job) {
-	slices.SortFunc(jobs, func(a, b *job) int { return cmp.Or(cmp.Compare(a.folder.seq, b.folder.seq), cmp.Compare(a.pos, b.pos)) })
+// compareJobs gives the order of the list.
+func compareJobs(a, b *job) int {
+	return cmp.Or(cmp.Compare(a.folder.seq, b.folder.seq), cmp.Compare(a.pos, b.pos))
 }
 
 // openBasis returns j's basis and its size, or no file if it cannot be read.

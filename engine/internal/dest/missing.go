@@ -12,7 +12,7 @@ func (g *generator) deleteMissing(t *target, have *meta.File) {
 	if have == nil {
 		return
 	}
-	at, v := g.siteOf(t.folder), victim{t.name, have.Mode}
+	at, v := g.siteOf(t.folder), victim{name: t.name, mode: have.Mode}
 	at.dev = have.Dev
 	if !g.protects(at, v, false) && (!v.isDir() || g.empty(at, t.name, g.o.Delete || g.o.Force)) {
 		g.remove(at, v, true)

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"path"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -90,10 +91,11 @@ func (g *generator) claimPartial(j *job) bool {
 	if g.claimed == nil {
 		g.claimed = make(map[string]bool)
 	}
-	if g.claimed[j.name] {
+	key := entry.Fold(j.name)
+	if g.claimed[key] {
 		j.waitsAs = randomName(entry.ShortTemp.Prefix(j.name, true))
 	}
-	g.claimed[j.name] = true
+	g.claimed[key] = true
 	return j.waitsAs == ""
 }
 
@@ -135,7 +137,7 @@ func (v *voice) dropPartial(t *target) {
 
 // dropStalePartial removes the partial file of an entry that turned out to be up to date.
 func (g *generator) dropStalePartial(t *target) {
-	if j := (job{target: *t}); !g.claimed[t.name] && g.usePartial(&j) {
+	if j := (job{target: *t}); !g.claimed[entry.Fold(t.name)] && g.usePartial(&j) {
 		g.touch(t.folder)
 		g.dropPartial(t)
 	}
@@ -147,7 +149,7 @@ func (g *generator) placeStaged() {
 	staged := g.staged
 	g.staged = nil
 	g.mu.Unlock()
-	sortJobs(staged)
+	slices.SortFunc(staged, compareJobs)
 	for _, j := range staged {
 		stored := false
 		if g.err == nil && g.moveTo(j.folder) {

@@ -34,10 +34,10 @@ func (g *generator) hides(f *folder, name string, isDir bool) bool {
 	return hidden
 }
 
-// refuses is hides for an entry that the peer sent, and tells it so.
+// refuses reports whether an entry that the peer sent is hidden, or has lost its name to another, and tells it so.
 func (g *generator) refuses(f *folder, name string, isDir bool) bool {
 	if !g.hides(f, name, isDir) {
-		return false
+		return g.leavesOut(f, name)
 	}
 	kind := "file"
 	if isDir {

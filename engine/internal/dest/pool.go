@@ -1,6 +1,8 @@
 package dest
 
 import (
+	"bytes"
+	"slices"
 	"sync"
 
 	"gorsync/engine/internal/tree"
@@ -20,15 +22,32 @@ type whole struct {
 	sumLen int
 }
 
+// free lets go of the content.
+func (f *whole) free() {
+	f.src.Discard()
+	if f.batch != nil {
+		f.batch.Drop()
+	}
+}
+
 // A pool stores whole files on all cores. It hands them out in runs from one
 // directory, since the kernel lets only one thread at a time add to a directory.
+//
+// Once room is tight, workers set their files aside. Whoever is the last to be
+// writing stores those in order, and from then on there is one file at a time.
 type pool struct {
 	voice   *voice
 	run     []whole
 	size    int64
 	runs    chan []whole
 	workers int
-	busy    sync.WaitGroup
+	entered bool // the receiver is writing a file itself
+
+	mu      sync.Mutex
+	left    sync.Cond
+	active  int // runs that are handed out, and the receiver's own file
+	aside   []whole
+	lastOne writer // for the files that were set aside
 }
 
 const (
@@ -38,7 +57,15 @@ const (
 	maxWorkers = 8
 )
 
+func (p *pool) init(v *voice) { p.voice, p.lastOne.voice, p.left.L = v, v, &p.mu }
+
 func (p *pool) add(w whole) {
+	if p.voice.room.tight.Load() {
+		p.enter()
+		p.setAside(&w)
+		p.exit()
+		return
+	}
 	if len(p.run) > 0 && p.run[0].job.folder != w.job.folder {
 		p.dispatch()
 	}
@@ -63,33 +90,100 @@ func (p *pool) dispatch() {
 		p.workers++
 		go p.work()
 	}
-	p.busy.Add(1)
+	p.mu.Lock()
+	p.active++
+	p.mu.Unlock()
 	p.runs <- p.run
 	p.run, p.size = nil, 0
 }
 
 func (p *pool) work() {
-	w := writer{voice: p.voice}
+	w, room := writer{voice: p.voice, givesWay: true}, &p.voice.room
 	for run := range p.runs {
+		room.writing.Add(1)
 		for i := range run {
-			if err := w.storeWhole(&run[i]); err != nil {
+			if room.tight.Load() {
+				p.setAside(&run[i])
+			} else if err := w.storeWhole(&run[i]); outOfRoom(err) {
+				room.tight.Store(true)
+				w.giveWay()
+				p.setAside(&run[i])
+			} else if run[i].free(); err != nil {
 				p.voice.fail(err) // the run ends, and deals with the file that w holds
 				return
 			}
 		}
-		p.busy.Done()
+		room.writing.Add(-1)
+		p.leave()
+	}
+}
+
+// setAside keeps f outside the stream's memory, which the file that it waits for may need.
+func (p *pool) setAside(f *whole) {
+	if f.batch != nil {
+		f.data = bytes.Clone(f.data)
+		f.batch.Drop()
+		f.batch = nil
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.aside = append(p.aside, *f)
+}
+
+// leave ends a run, or the receiver's own file.
+func (p *pool) leave() {
+	p.mu.Lock()
+	for p.active == 1 && len(p.aside) > 0 {
+		files := p.aside
+		p.aside = nil
+		p.mu.Unlock()
+		slices.SortFunc(files, func(a, b whole) int { return compareJobs(a.job, b.job) })
+		for i := range files {
+			err := p.lastOne.storeWhole(&files[i])
+			if files[i].free(); err != nil {
+				p.voice.fail(err) // as in work; no one else gets a turn
+				return
+			}
+		}
+		p.mu.Lock()
+	}
+	p.active--
+	p.left.Broadcast()
+	p.mu.Unlock()
+}
+
+// enter comes before a file that the receiver writes itself, and exit after it.
+func (p *pool) enter() {
+	p.dispatch()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for p.active > 0 && p.voice.room.tight.Load() {
+		p.left.Wait()
+	}
+	p.active++
+	p.entered = true
+}
+
+func (p *pool) exit() {
+	if p.entered {
+		p.entered = false
+		p.leave()
 	}
 }
 
 // wait returns when every file so far is stored.
 func (p *pool) wait() {
+	p.exit()
 	p.dispatch()
-	p.busy.Wait()
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for p.active > 0 {
+		p.left.Wait()
+	}
 }
 
 // storeWhole writes, verifies and places one file.
 func (w *writer) storeWhole(f *whole) error {
-	defer f.src.Discard()
 	err := w.begin(f.job)
 	intact := true
 	switch {
@@ -99,12 +193,6 @@ func (w *writer) storeWhole(f *whole) error {
 	default:
 		err = w.literal(f.data)
 		intact = w.Direct || w.verify(f.sum[:f.sumLen])
-	}
-	if err == nil {
-		err = w.flush() // the data must leave the stream's memory before that is given back
-	}
-	if f.batch != nil {
-		f.batch.Drop()
 	}
 	if err != nil {
 		return err

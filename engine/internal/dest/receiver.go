@@ -32,7 +32,8 @@ type receiver struct {
 
 func newReceiver(d *Dest) *receiver {
 	r := &receiver{voice: voice{Dest: d, who: "receiver", sink: d.Env}, intake: newIntake(d)}
-	r.writer.voice, r.pool.voice = &r.voice, &r.voice
+	r.writer.voice = &r.voice
+	r.pool.init(&r.voice)
 	d.In.Idle = r.pool.dispatch
 	return r
 }
@@ -199,7 +200,11 @@ func (r *receiver) content(m *stream.Content) error {
 	w := whole{job: j, src: tree.File(m.FD), size: m.Size, data: m.Data}
 	if m.FD >= 0 && (m.Size > 64<<20 || r.o.Info.Progress > 0) {
 		r.writer.progress = r.printer.advance
-		err = r.writer.storeWhole(&w)
+		r.pool.enter()
+		if err = r.writer.storeWhole(&w); err == nil {
+			r.pool.exit()
+		}
+		w.free()
 		r.printer.end(j, report.Transfer{Size: m.Size, Bytes: m.Size}, m.Size, 0)
 		return err
 	}
@@ -273,7 +278,7 @@ func (r *receiver) start() error {
 		return nil
 	}
 	r.started = true
-	r.pool.dispatch()
+	r.pool.enter()
 	r.writer.progress = r.printer.advance
 	err := r.writer.begin(r.job)
 	if held := r.held; held.batch != nil {
@@ -305,9 +310,11 @@ func (r *receiver) end(m *stream.End) error {
 	}
 	r.job = nil
 	r.printer.end(j, t, r.literal, r.matched)
-	if r.started {
-		return r.writer.finish(r.writer.verify(sum))
+	if !r.started {
+		r.pool.add(r.held)
+	} else if err := r.writer.finish(r.writer.verify(sum)); err != nil {
+		return err
 	}
-	r.pool.add(r.held)
+	r.pool.exit()
 	return nil
 }

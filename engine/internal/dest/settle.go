@@ -61,6 +61,9 @@ func (d *Dest) releaseLocked() {
 func release(w *stream.Writer) error { return w.Mark(stream.Release) }
 
 func (v *voice) finishFolder(f *folder) {
+	for _, file := range f.misspelled { // such a folder is finished last, and held then
+		v.rename(f.dir, file)
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	var room [2]control.Op

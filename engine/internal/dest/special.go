@@ -41,7 +41,7 @@ func (g *generator) placeSpecial(t *target, have *meta.File) outcome {
 func (g *generator) makeSpecial(t *target, have *meta.File, want *meta.Want, change entry.Change) bool {
 	dir := t.folder.dir
 	made := g.withinQuota() && g.replace(t, have, func(name string) bool {
-		err := g.createSpecial(dir, name, t.e, want.Mode)
+		err := g.withRoom(func() error { return g.createSpecial(dir, name, t.e, want.Mode) })
 		if err != nil && t.e.Kind() == entry.Symlink {
 			g.complain(err, "symlink %s -> \"%s\" failed", dir.Quoted(t.name), t.e.Rare().Target)
 		} else if err != nil {

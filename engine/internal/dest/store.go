@@ -26,6 +26,7 @@ type writer struct {
 	buf      []byte // data not yet written, which ends at size
 	ahead    []byte // for takeLongRun
 	progress func(offset int64)
+	givesWay bool // it is a worker's, and a lack of room is for its caller to deal with
 
 	job                *job
 	file               tree.File
@@ -52,8 +53,8 @@ func (w *writer) begin(j *job) error {
 	if j.head.Count > 0 {
 		w.basis, _, _ = j.openBasis() // without it, verification fails and says so
 	}
-	if !w.open() {
-		return nil
+	if err := w.open(); err != nil || w.file < 0 {
+		return err
 	}
 	if w.shareBasis && w.basis >= 0 {
 		var st tree.Stat
@@ -68,7 +69,8 @@ func (w *writer) begin(j *job) error {
 	return w.preallocate(j.e.Size)
 }
 
-func (w *writer) open() bool {
+// open reports its failure, but for one that calls for giving way.
+func (w *writer) open() error {
 	j := w.job
 	w.temps.alive.RLock()
 	defer w.temps.alive.RUnlock()
@@ -85,10 +87,27 @@ func (w *writer) open() bool {
 	}
 	if err != nil {
 		w.complain(err, "open %s failed", w.dir.Quoted(j.name))
-		return false
+		return nil
 	}
-	verb, name := "open", j.name
+	if err = w.persist(w.create); err == nil {
+		w.temps.track(w, true)
+		return nil
+	}
+	w.dir.Drop()
+	w.file = tree.NoFile
 	switch {
+	case w.givesWay && outOfRoom(err):
+		return err
+	case w.temp != "" && !j.partialInPlace:
+		w.complain(err, "mkstemp %s failed", w.dir.Quoted(w.temp))
+	default:
+		w.complain(err, "open %s failed", w.dir.Quoted(j.name))
+	}
+	return nil
+}
+
+func (w *writer) create() (err error) {
+	switch j := w.job; {
 	case j.device:
 		w.file, err = w.dir.OpenByMonitor(j.name, unix.O_WRONLY, 0, false)
 	case j.inPlace || j.partialInPlace:
@@ -99,16 +118,8 @@ func (w *writer) open() bool {
 		w.file, err = w.dir.OpenUnnamed(0o600)
 	default:
 		w.file, w.temp, err = createTemp(w.dir, j.name, w.dir == j.folder.dir, w.firstMode(j))
-		verb, name = "mkstemp", w.temp
 	}
-	if err != nil {
-		w.complain(err, "%s %s failed", verb, w.dir.Quoted(name))
-		w.dir.Drop()
-		w.file = tree.NoFile
-		return false
-	}
-	w.temps.track(w, true)
-	return true
+	return err
 }
 
 // firstMode returns the mode to create j's file with: its own, which spares a
@@ -148,6 +159,9 @@ func (w *writer) openInPlace() (err error) {
 
 // writeError returns the error that ends the run when a write fails.
 func (w *writer) writeError(verb string, err error) error {
+	if w.givesWay && outOfRoom(err) {
+		return err
+	}
 	return exit.Errorf(exit.FileIO, "[%s] %s failed on %s: %s", w.who, verb, w.job.folder.dir.Quoted(w.job.name), exit.Reason(err))
 }
 
@@ -201,7 +215,7 @@ func (w *writer) complete() error {
 		return err
 	}
 	if !w.job.device && (w.old > w.size || w.o.Sparse) {
-		if err := sys.Ftruncate(int(w.file), w.size); err != nil {
+		if err := w.persist(func() error { return sys.Ftruncate(int(w.file), w.size) }); err != nil {
 			return w.writeError("ftruncate", err)
 		}
 	}
@@ -293,6 +307,8 @@ func (v *voice) install(dir *tree.Dir, name string, j *job) bool {
 func (v *voice) move(dir *tree.Dir, name string, to *tree.Dir, newName, shown string) bool {
 	err := dir.Rename(name, to, newName, false)
 	if errors.Is(err, unix.EXDEV) {
+		v.room.moving.Lock()
+		defer v.room.moving.Unlock()
 		if !v.copyAny(dir, name, to, newName) {
 			return false
 		}

@@ -2,6 +2,7 @@ package dest
 
 import (
 	"cmp"
+	"slices"
 
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/entry"
@@ -63,10 +64,12 @@ func (g *generator) sweepDuring(f *folder) {
 		return
 	}
 	at := f.site()
-	switch g.deleteWhen {
-	case options.DeleteDuring:
+	switch when := g.deleteWhen; {
+	case f.merger != nil && (when == options.DeleteDuring || when == options.DeleteDelay):
+		g.postponed = append(g.postponed, f)
+	case when == options.DeleteDuring:
 		g.deleteAll(&at, g.extraneous(&at))
-	case options.DeleteDelay:
+	case when == options.DeleteDelay:
 		if victims := g.extraneous(&at); len(victims) > 0 {
 			g.delayed = append(g.delayed, doomed{at, victims})
 		}
@@ -79,6 +82,11 @@ func (g *generator) deleteDelayed() {
 			g.deleteAll(&d.site, d.victims)
 		}
 	}
+	for _, f := range g.postponed {
+		if at := f.site(); f.dir != nil && !f.skipped && g.moveTo(f) {
+			g.deleteAll(&at, g.extraneous(&at))
+		}
+	}
 }
 
 // sweepAll deletes in every folder, if when is the chosen time for it.
@@ -86,8 +94,13 @@ func (g *generator) sweepAll(all []*folder, when options.DeleteWhen) {
 	if !g.sweeps() || g.deleteWhen != when || g.To.Absent {
 		return
 	}
-	dirs := make(map[*folder]*tree.Dir)
+	dirs, merging, postponed := make(map[*folder]*tree.Dir), make(map[*folder]map[string]bool), make(map[*folder]bool)
 	for _, f := range all {
+		if p := f.parent; p != nil && (postponed[p] || merging[p][f.entry.Name]) {
+			postponed[f], g.postponed = true, append(g.postponed, f)
+			g.makeLate(f)
+			continue
+		}
 		var st tree.Stat
 		dir := g.existingDir(f, dirs[f.parent])
 		if dir == nil || f.skipped || g.cursor.Move(dir) != nil || f.entry != nil && dir.Stat("", &st) != nil {
@@ -100,6 +113,11 @@ func (g *generator) sweepAll(all []*folder, when options.DeleteWhen) {
 			g.infof("deleting in %s", f.shown())
 		}
 		victims := g.extraneous(&at)
+		if when == options.DeleteBefore {
+			if names := g.mayMerge(f, dir); len(names) > 0 {
+				merging[f] = names
+			}
+		}
 		if when == options.DeleteAfter || len(victims) == 0 {
 			g.deleteAll(&at, victims)
 			continue
@@ -151,11 +169,31 @@ func (g *generator) extraneous(at *site) []victim {
 		g.names = make(map[string]bool)
 	}
 	clear(g.names)
-	for i := range f.entries {
-		if e := &f.entries[i]; !e.IsDir() || !f.pruned[e.Name] {
-			g.names[e.Name] = true
+	sharing := []*folder{f}
+	if f.merger != nil {
+		sharing = f.merger.toSweep()
+	}
+	for _, f := range sharing {
+		for i := range f.entries {
+			if e := &f.entries[i]; !e.IsDir() || !f.pruned[e.Name] {
+				g.names[e.Name] = true
+			}
 		}
 	}
+	if len(sharing) == 0 {
+		return nil
+	}
 	victims, _ := g.victims(at, g.names)
+	if len(victims) > 0 && len(g.seen) < len(g.names) {
+		for _, name := range g.seen {
+			delete(g.names, name)
+		}
+		victims = g.spareAliases(at.dir, victims, g.seen, g.names)
+	}
+	for _, other := range sharing {
+		if other != f {
+			victims = slices.DeleteFunc(victims, func(v victim) bool { return g.protects(new(other.site()), v, false) })
+		}
+	}
 	return victims
 }

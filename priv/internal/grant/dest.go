@@ -319,7 +319,13 @@ func (d *destGrant) narrow() bool {
 			return false
 		}
 	}
+	folded := make(map[string]bool)
 	for _, e := range d.top.Entries {
+		// The child must find out whether the filesystem takes two such names for one.
+		if folded[entry.Fold(e.Name)] {
+			return false
+		}
+		folded[entry.Fold(e.Name)] = true
 		var st unix.Stat_t
 		exists := sys.Fstatat(d.dir.FD, d.diskName(e), &st, unix.AT_SYMLINK_NOFOLLOW) == nil
 		isDir := entry.KindOf(e.Mode) == entry.Directory

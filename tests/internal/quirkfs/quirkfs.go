@@ -33,9 +33,11 @@ func Mount(t testing.TB, back, point string, quirks Quirks) {
 	t.Helper()
 	fs := &filesystem{FileSystem: pathfs.NewLoopbackFileSystem(back), back: back, quirks: quirks}
 	// As with libfuse's path interface, each spelling of a name is a file of its own to the kernel.
-	root := pathfs.NewPathNodeFs(pathfs.NewLockingFileSystem(fs), &pathfs.PathNodeFsOptions{ClientInodes: quirks.Fold == nil}).Root()
+	root := pathfs.NewPathNodeFs(fs, &pathfs.PathNodeFsOptions{ClientInodes: quirks.Fold == nil}).Root()
 	connector := nodefs.NewFileSystemConnector(root, &nodefs.Options{})
-	server, err := fuse.NewServer(connector.RawFS(), point, &fuse.MountOptions{DirectMountStrict: true, AllowOther: true, DisableXAttrs: true})
+	// With several threads, the library may forget a file that has just been made.
+	options := &fuse.MountOptions{DirectMountStrict: true, AllowOther: true, DisableXAttrs: true, SingleThreaded: true}
+	server, err := fuse.NewServer(connector.RawFS(), point, options)
 	if err != nil {
 		t.Skipf("needs the right to mount a FUSE filesystem: %v", err)
 	}
