@@ -26,7 +26,7 @@ NFPM ?= $(TOOLS)/nfpm-$(NFPM_VERSION)/nfpm
 # Runs a command with the fetched tools in reach.
 WITH_TOOLS := scripts/with-tools
 
-.PHONY: test-kernels test-layers test-race build install uninstall package test tools lint generate bench fuzz clean
+.PHONY: test-systems test-kernels test-layers test-race build install uninstall package test tools lint generate bench fuzz clean
 
 # The binary depends on the source, the commit and the Go release, and on no folder or clock.
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false \
@@ -105,6 +105,10 @@ test-layers: tools
 # Boots Debian's kernel under qemu. ARCHES may be amd64, arm64 or both.
 test-kernels:
 	GO="$(GO)" scripts/test-kernels $(ARCHES)
+
+# Compares with rsync on real filesystems, in containers and under limits. SYSTEMS names some; see tests/systems.
+test-systems: build tools
+	CGO_ENABLED=0 $(WITH_TOOLS) $(GO) run ./tests/systems $(SYSTEMSFLAGS) $(SYSTEMS)
 
 fuzz: tools
 	GO="$(GO)" $(WITH_TOOLS) scripts/fuzz $(FUZZTIME)

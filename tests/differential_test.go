@@ -50,10 +50,12 @@ func TestDifferential(t *testing.T) {
 }
 
 func (c *diffCase) pairings() []harness.Pairing {
-	return slices.DeleteFunc(slices.Clone(differentialPairings()), func(p harness.Pairing) bool {
-		// A stock client reads its lists as rsync does.
-		return c.directions != nil && !slices.Contains(c.directions, p.Direction) || c.clean != nil && !p.TestedClient
-	})
+	return slices.DeleteFunc(slices.Clone(differentialPairings()), func(p harness.Pairing) bool { return !c.suits(p) })
+}
+
+func (c *diffCase) suits(p harness.Pairing) bool {
+	// A stock client reads its lists as rsync does.
+	return (c.directions == nil || slices.Contains(c.directions, p.Direction)) && (c.clean == nil || p.TestedClient)
 }
 
 type treeMaker func(testing.TB) *tree

@@ -29,7 +29,7 @@ func plainTree(w *tree, dir string) {
 	w.File(dir+"/zero", "")
 	w.File(dir+"/run.sh", "#!/bin/sh\n").Mode(0o755)
 	w.File(dir+"/sub/data", harness.Text(1, 9000)).Mode(0o640).Age(day)
-	w.Symlink(dir+"/link", "a.txt")
+	w.SymlinkIfAble(dir+"/link", "a.txt")
 	w.At(dir + "/sub").Mode(0o750)
 }
 
@@ -48,10 +48,10 @@ func staleTree(w *tree, dir string) {
 	w.File(dir+"/sub/data", harness.Text(1, 4000)+"edit"+harness.Text(1, 9000)[4000:]).Age(2 * day)
 	w.At(dir + "/run.sh").Mode(0o600)
 	w.At(dir + "/zero").Age(time.Hour)
-	w.Symlink(dir+"/link", "b.c")
+	w.SymlinkIfAble(dir+"/link", "b.c")
 	w.Remove(dir + "/z")
 	w.Files(dir, "extra gone/one gone/in/two sub/extra.o sub/deep/extra")
-	w.Symlink(dir+"/extra-link", "nowhere")
+	w.SymlinkIfAble(dir+"/extra-link", "nowhere")
 }
 
 // stale is a source and an outdated destination with extra files.

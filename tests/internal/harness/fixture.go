@@ -28,13 +28,13 @@ func (w *Tree) At(name string) Node { return Node{w, w.Path(name)} }
 
 func (w *Tree) own(name string) Node {
 	if w.dropRoot {
-		w.check(os.Lchown(w.Path(name), OrdinaryID, OrdinaryID))
+		w.At(name).Owner(OrdinaryID, OrdinaryID)
 	}
 	return w.At(name)
 }
 
 // create makes name's parents, then name itself in place of what was there.
-func (w *Tree) create(name string, mk func(path string) error) Node {
+func (w *Tree) create(name, kind string, mk func(path string) error) Node {
 	w.t.Helper()
 	err := mk(w.Path(name))
 	if errors.Is(err, fs.ErrExist) {
@@ -44,7 +44,7 @@ func (w *Tree) create(name string, mk func(path string) error) Node {
 		w.Dir(filepath.Dir(name))
 		err = mk(w.Path(name))
 	}
-	w.check(err)
+	w.need(kind, err)
 	return w.own(name)
 }
 
@@ -53,12 +53,12 @@ func (w *Tree) Dir(name string) Node {
 	if info, err := os.Lstat(w.Path(name)); err == nil && info.IsDir() {
 		return w.At(name)
 	}
-	return w.create(name, func(path string) error { return os.Mkdir(path, 0o755) })
+	return w.create(name, "such names", func(path string) error { return os.Mkdir(path, 0o755) })
 }
 
 // File makes a new regular file.
 func (w *Tree) File(name, data string) Node {
-	return w.create(name, func(path string) error {
+	return w.create(name, "such names", func(path string) error {
 		f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
 		if err != nil {
 			return err
@@ -82,19 +82,27 @@ func (w *Tree) Files(dir, names string) {
 
 // Symlink makes a symbolic link.
 func (w *Tree) Symlink(name, target string) Node {
-	return w.create(name, func(path string) error { return os.Symlink(target, path) })
+	return w.create(name, "symlinks", func(path string) error { return os.Symlink(target, path) })
+}
+
+// SymlinkIfAble makes a symbolic link that the test can do without on a filesystem that has none.
+func (w *Tree) SymlinkIfAble(name, target string) {
+	w.Dir(filepath.Dir(name))
+	if !lacks(os.Symlink(target, w.Path(name))) {
+		w.Symlink(name, target)
+	}
 }
 
 // Link makes name a hard link to old.
 func (w *Tree) Link(name, old string) Node {
-	return w.create(name, func(path string) error { return os.Link(w.Path(old), path) })
+	return w.create(name, "hard links", func(path string) error { return os.Link(w.Path(old), path) })
 }
 
 // Special makes a node of the given kind, such as unix.S_IFIFO.
 func (w *Tree) Special(name string, kind, major, minor uint32) Node {
-	return w.create(name, func(path string) error {
+	return w.create(name, "special files", func(path string) error {
 		err := unix.Mknod(path, kind|0o644, int(unix.Mkdev(major, minor)))
-		if errors.Is(err, unix.EPERM) {
+		if errors.Is(err, unix.EPERM) && *scratch == "" {
 			w.t.Skip("needs the right to make devices")
 		}
 		return err
@@ -124,15 +132,17 @@ func (w *Tree) Settle(at time.Time) {
 
 func isRecent(ts unix.Timespec) bool { return time.Since(time.Unix(ts.Unix())).Abs() < 24*time.Hour }
 
-// Mode sets the permission bits.
+// Mode sets the permission bits, if the filesystem has them.
 func (n Node) Mode(mode uint32) Node {
-	n.w.check(unix.Chmod(n.path, mode))
+	if err := unix.Chmod(n.path, mode); !lacks(err) {
+		n.w.check(err)
+	}
 	return n
 }
 
 // Owner sets the owner and group.
 func (n Node) Owner(uid, gid int) Node {
-	n.w.check(os.Lchown(n.path, uid, gid))
+	n.w.need("owners", os.Lchown(n.path, uid, gid))
 	return n
 }
 
@@ -160,7 +170,7 @@ func (n Node) WriteAt(offset int64, data string) Node {
 
 // Xattr sets an extended attribute.
 func (n Node) Xattr(name, value string) Node {
-	n.w.check(unix.Lsetxattr(n.path, name, []byte(value), 0))
+	n.w.need("such attributes", unix.Lsetxattr(n.path, name, []byte(value), 0))
 	return n
 }
 

@@ -106,7 +106,7 @@ func (w *Tree) MustRun(c Cmd) Result {
 // Start starts a command. It is killed at its time-out or the end of the test.
 func (w *Tree) Start(c Cmd) *Process {
 	w.t.Helper()
-	cmd := exec.Command(c.Args[0], c.Args[1:]...)
+	cmd := w.command(c.Args)
 	p := &Process{t: w.t, spec: c, cmd: cmd}
 	cmd.Dir = w.Path(c.Dir)
 	cmd.Env = slices.Concat([]string{
@@ -121,10 +121,7 @@ func (w *Tree) Start(c Cmd) *Process {
 		cmd.Stdin = strings.NewReader(c.Stdin)
 	}
 	cmd.WaitDelay = grace
-	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	if w.dropRoot {
-		cmd.SysProcAttr.Credential = &syscall.Credential{Uid: OrdinaryID, Gid: OrdinaryID, Groups: []uint32{OrdinaryID + 1}}
-	}
+	cmd.SysProcAttr.Setsid = true
 	w.check(cmd.Start())
 	p.Pid = cmd.Process.Pid
 	if c.Timeout == 0 {

@@ -19,6 +19,13 @@ var (
 
 // chooseScratch prefers memory, if it is roomy and holds all that a disk does.
 func chooseScratch() (string, error) {
+	if *scratch != "" {
+		parent, err := filepath.Abs(*scratch)
+		if err != nil {
+			return "", err
+		}
+		return publicDir(parent)
+	}
 	var st unix.Statfs_t
 	if unix.Statfs("/dev/shm", &st) == nil && st.Bavail*uint64(st.Bsize) > 2<<30 && st.Flags&(unix.ST_NODEV|unix.ST_NOEXEC) == 0 {
 		if dir, err := publicDir("/dev/shm"); err == nil {
@@ -37,6 +44,7 @@ type Tree struct {
 	Root     string
 	t        testing.TB
 	dropRoot bool
+	outside  bool
 	mounts   []string
 }
 

@@ -1,0 +1,136 @@
+package tests
+
+import (
+	"flag"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	"gorsync/tests/internal/harness"
+)
+
+// tests/systems sets these, with the harness's -scratch and -within.
+var (
+	sliceEvery = flag.Int("slice", 0, "run TestSystem, with the core cases and one in so many of the others")
+	sliceFrom  = flag.Int("slice-from", 0, "where that count starts")
+	asUser     = flag.Bool("as-user", false, "TestSystem runs every case as an ordinary user")
+	except     = flag.String("except", "", "TestSystem leaves out the entries of a tree that match this pattern")
+	refusal    = flag.String("refusal", "", "in TestSystem gorsync may fail instead, with an error that matches this pattern")
+)
+
+// coreCases run on every system: one for each way in which a run uses the filesystem.
+var coreCases = strings.Fields(`archive archive-update checksum no-whole-file retype delete remove-source-files backup-dir
+	inplace append-verify delay-updates sparse temp-dir link-dest hard-links copy-links owners devices xattrs acls`)
+
+// crossingCases copy between the system's filesystem and a tmpfs, which holds what the other may not.
+func crossingCases() []*diffCase {
+	apart := func(name string) fixture { return func(w *tree) { w.Mount(name, 16<<20) } }
+	outdated := func(w *tree) { staleTree(w, "dst") }
+	return []*diffCase{
+		run("onto-archive", apart("src").with(fresh), "-ai").twice().root(),
+		run("onto-update", apart("src").with(fresh).with(outdated), "-rti --modify-window=2 --delete --no-W").twice().root(),
+		run("onto-single-file", apart("src").with(fresh), "-ti S:src/sub/data D:copy").twice().root(),
+		run("onto-owners", apart("src").with(owned), "-ai").root(),
+		run("onto-modes", apart("src").with(modes), "-rpi").root(),
+		run("onto-devices", apart("src").with(devices), "-ai").root(),
+		run("onto-hard-links", apart("src").with(files("src/a src/solo")).with(func(w *tree) { w.Link("src/sub/b", "src/a") }), "-rtHi --no-i-r").root(),
+		run("onto-xattrs", apart("src").with(attributed), "-rtXi").root(),
+		run("onto-acls", apart("src").with(withACLs), "-rtAi").root(),
+		run("onto-sparse", apart("src").with(holey), "-rtSi --preallocate").root(),
+		run("onto-moved", apart("src").with(fresh), "-rlti --remove-source-files").root(),
+		run("off-archive", apart("dst").with(fresh), "-aHAXi").twice().root(),
+		run("off-update", apart("dst").with(edited), "-ai --no-W --remove-source-files").root(),
+	}
+}
+
+// systemCases returns the slice that the flags choose.
+func systemCases(t *testing.T) []*diffCase {
+	cases, found := crossingCases(), 0
+	for i, c := range slices.Concat(basicCases(), pathCases(), filterCases(), selectCases(), deleteCases(), backupCases(),
+		writeCases(), basisCases(), metadataCases(), linkCases(), batchCases(), scenarioCases()) {
+		core := slices.Contains(coreCases, c.name)
+		if core {
+			found++
+		}
+		// A run that stops at its arguments shows nothing of the system.
+		if core || (i+*sliceFrom)%*sliceEvery == 0 && !slices.Contains(c.steps[0].exits, 1) {
+			cases = append(cases, c)
+		}
+	}
+	if found != len(coreCases) {
+		t.Fatalf("found %d of the %d core cases", found, len(coreCases))
+	}
+	return cases
+}
+
+// TestSystem is the differential suite for `make test-systems`. Each case runs in one pairing, and the
+// pairings and accounts take turns. Both programs meet the same system, so rsync may fail there too.
+func TestSystem(t *testing.T) {
+	if *sliceEvery == 0 {
+		t.Skip("`make test-systems` runs this")
+	}
+	for i, c := range systemCases(t) {
+		turn := i + *sliceFrom
+		pairings := slices.DeleteFunc(slices.Concat(harness.All, harness.All[:1]), func(p harness.Pairing) bool { return !c.suits(p) })
+		p, name, newTree := pairings[turn%len(pairings)], c.name, harness.NewTree
+		if *asUser && c.who == rootOnly {
+			continue
+		}
+		if *asUser || c.who == userOnly || c.who == rootAndUser && turn%3 == 0 {
+			name, newTree = name+"-as-user", harness.NewUserTree
+		}
+		t.Run(name+"@"+p.Name, func(t *testing.T) {
+			t.Parallel()
+			c.compareOnSystem(t, newTree, p)
+		})
+	}
+}
+
+// compareOnSystem wants the result that rsync gives on this system, or the better one that it gives outside.
+func (c *diffCase) compareOnSystem(t *testing.T, newTree treeMaker, p harness.Pairing) {
+	want := c.play(t, newTree, p.Reference())
+	got := c.play(t, newTree, p)
+	report := c.differencesOnSystem(want, got)
+	if report == "" {
+		return
+	}
+	outside := func(t testing.TB) *tree { return newTree(t).Outside() }
+	if !harness.Surrounded() || c.differencesOnSystem(c.play(t, outside, p.Reference()), got) != "" {
+		t.Fatal(report)
+	}
+}
+
+func (c *diffCase) differencesOnSystem(wants, gots []outcome) string {
+	for i, s := range c.steps {
+		want, got := wants[i].loosened(), gots[i].loosened()
+		if *refusal != "" && got.result.Exit != 0 && regexp.MustCompile(*refusal).MatchString(got.result.Stderr) {
+			return ""
+		}
+		if !s.admits(want.result) {
+			// The system has made rsync fail. gorsync must do as much, and may say why in its own words.
+			s.exits, s.says = []int{want.result.Exit}, "rsync"
+			if want.result.Exit == 0 {
+				s.says = ""
+			}
+		}
+		if report := s.differences(want, got); report != "" {
+			return fmt.Sprintf("run %d differs from rsync's (-)\n$ %s\n%s", i+1, got.result.Command, report)
+		}
+	}
+	return ""
+}
+
+// loosened leaves out the order of the output, which a filesystem's complaints disturb, and what -except names.
+func (o outcome) loosened() outcome {
+	o.stdout = slices.Clone(o.stdout)
+	for i, line := range o.stdout {
+		o.stdout[i] = strings.ReplaceAll(line, "/dst/../", "/") // rsync names a basis by way of the destination
+	}
+	slices.Sort(o.stdout)
+	if *except != "" {
+		o.tree = slices.DeleteFunc(slices.Clone(o.tree), regexp.MustCompile(*except).MatchString)
+	}
+	return o
+}
