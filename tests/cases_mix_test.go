@@ -72,6 +72,7 @@ func mixCases() []*diffCase {
 		run("links-partly-compared-stale", partlyCompared.with(files("dst/a")), "-aH --no-i-r --compare-dest=../prev"),
 		run("link-over-other-kinds", hardLinked.with(files("dst/b/")).with(symlink("dst/sub/c", "x")).with(file("dst/a", "a\n")), "-aiH"),
 		run("existing-dry-run-new-destination", fresh, "-ain --existing --info=skip"),
+		run("existing-dry-run-whole-list", fresh, "-ain --existing --info=skip --no-i-r"),
 		run("items-protocol-28", oldLink, "-aiO --delete --protocol=28").only(harness.Local, harness.Pull),
 		run("items-protocol-29", oldLink, "-aiO --delete --protocol=29"),
 		run("missing-arg-makes-nothing", files("src/sub/ dst/"), "-aiR --no-implied-dirs --delete-missing-args S:src/sub/gone D:dst/"),

@@ -152,7 +152,7 @@ func (g *generator) enterTop(f *folder) bool {
 	}
 	if g.To.Absent && g.o.Existing {
 		g.skipNew("directory", ".")
-		return true
+		return g.Session.Incremental // only then does rsync go on to name what it holds
 	}
 	return g.update(f)
 }

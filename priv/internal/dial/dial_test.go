@@ -2,25 +2,20 @@ package dial
 
 import (
 	"net/netip"
-	"os"
-	"path/filepath"
 	"slices"
 	"testing"
 )
 
 func TestAskSystem(t *testing.T) {
-	dir := t.TempDir()
-	script := "#!/bin/sh\n[ \"$*\" = '-- ahostsv4 localhost' ] && printf '127.0.0.7       STREAM localhost\\n127.0.0.7       DGRAM\\n127.0.0.8 STREAM\\n'\n"
-	if err := os.WriteFile(filepath.Join(dir, "getent"), []byte(script), 0o755); err != nil {
-		t.Fatal(err)
-	}
-	t.Setenv("PATH", dir)
 	want := []netip.Addr{netip.MustParseAddr("127.0.0.7"), netip.MustParseAddr("127.0.0.8")}
-	if got := askSystem("localhost", "4"); !slices.Equal(got, want) {
+	if got := listedAddrs("127.0.0.7       STREAM localhost\n127.0.0.7       DGRAM\n::ffff:127.0.0.9 RAW\n127.0.0.8 STREAM\n"); !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}
-	if got := askSystem("localhost", "6"); got != nil {
-		t.Errorf("a failed look-up gave %v", got)
+	if got := askSystem("127.0.0.7", "4"); !slices.Equal(got, want[:1]) {
+		t.Errorf("getent gave %v", got)
+	}
+	if got := askSystem("127.0.0.7", "6"); got != nil {
+		t.Errorf("a look-up of the wrong family gave %v", got)
 	}
 }
 

@@ -48,7 +48,7 @@ func lookUp(host string, version int) ([]netip.Addr, error) {
 }
 
 // askSystem finds the names that only a module of the C library knows, which a static program cannot load.
-func askSystem(host, version string) (addrs []netip.Addr) {
+func askSystem(host, version string) []netip.Addr {
 	database := "ahosts"
 	if version != "" {
 		database += "v" + version
@@ -57,6 +57,11 @@ func askSystem(host, version string) (addrs []netip.Addr) {
 		return nil
 	}
 	out, _ := program.Getent(database, host) // a failure lists no address
+	return listedAddrs(out)
+}
+
+// listedAddrs returns the addresses in what getent has printed.
+func listedAddrs(out string) (addrs []netip.Addr) {
 	for line := range strings.Lines(out) {
 		text, _, _ := strings.Cut(line, " ")
 		if addr, err := netip.ParseAddr(text); err == nil && !addr.Is4In6() && !slices.Contains(addrs, addr) {

@@ -164,3 +164,9 @@ func following(ops []control.Op) []control.Op {
 	}
 	return ops
 }
+
+// withoutRoot takes away the layers that only root has.
+func (w *world) withoutRoot() {
+	l := &w.job.Layers
+	l.Root, l.PrivateMounts, l.EmptyRoot = false, child.NeedsRoot, child.NeedsRoot
+}

@@ -180,7 +180,7 @@ func TestChildrenThatLie(t *testing.T) {
 			w, log := newWorld(t, "-a"), new(journal)
 			before := w.state()
 			w.job.Options.Program, w.job.Options.Server = name, l.server
-			w.job.Layers.Root = false // so that Landlock stands alone
+			w.withoutRoot() // so that Landlock stands alone
 			s := &session.Session{
 				Job: w.job, Out: output.LogOnly(w.job.Options, log), Sending: l.sending,
 				Sources: []string{"top/tree"}, Dest: "top/", Requested: []string{"tree"}, CheckNames: true,

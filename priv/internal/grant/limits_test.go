@@ -63,7 +63,7 @@ func TestRememberedNamesAreBounded(t *testing.T) {
 	t.Run("devices", func(t *testing.T) {
 		w := newWorld(t, "-a")
 		w.needMounts() // and so the right to make devices
-		w.job.Layers.Root = false
+		w.withoutRoot()
 		g := w.tree()
 		spend(w, g, control.Op{Kind: control.OpMknod, Place: at(0, "null"), Mode: unix.S_IFCHR, Rdev: unix.Mkdev(1, 3)})
 		spend(w, g, control.Op{Kind: control.OpRename, Place: at(0, "null"), To: at(0, "moved")})

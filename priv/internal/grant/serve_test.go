@@ -171,7 +171,9 @@ func TestMadeDevicesNeverOpen(t *testing.T) {
 		for _, mounts := range []bool{true, false} {
 			w := newWorld(t, words)
 			w.needMounts()
-			w.job.Layers.Root = mounts
+			if !mounts {
+				w.withoutRoot()
+			}
 			g, zero := w.tree(), unix.Mkdev(1, 5)
 			w.allow(g, control.Op{Kind: control.OpMknod, Place: at(0, "dev"), Mode: unix.S_IFCHR | 0o666, Rdev: zero})
 			w.refuse(g, control.Op{Kind: control.OpOpen, Place: at(0, "dev")}, control.Op{Kind: control.OpOpen, Place: at(0, "dev"), Flags: unix.O_WRONLY})

@@ -34,7 +34,9 @@ func Mount(t testing.TB, back, point string, quirks Quirks) {
 	fs := &filesystem{FileSystem: pathfs.NewLoopbackFileSystem(back), back: back, quirks: quirks}
 	// As with libfuse's path interface, each spelling of a name is a file of its own to the kernel.
 	root := pathfs.NewPathNodeFs(fs, &pathfs.PathNodeFsOptions{ClientInodes: quirks.Fold == nil}).Root()
-	connector := nodefs.NewFileSystemConnector(root, &nodefs.Options{})
+	// Tests remove files behind its back. Unless it looks each name up anew, the library
+	// keeps the old file's node, and drops the new one's when it forgets that.
+	connector := nodefs.NewFileSystemConnector(root, &nodefs.Options{LookupKnownChildren: true})
 	// With several threads, the library may forget a file that has just been made.
 	options := &fuse.MountOptions{DirectMountStrict: true, AllowOther: true, DisableXAttrs: true, SingleThreaded: true}
 	server, err := fuse.NewServer(connector.RawFS(), point, options)
