@@ -3,7 +3,7 @@ package proto
 import (
 	"io"
 
-	"golang.org/x/sys/unix"
+	"gorsync/internal/sys"
 )
 
 // A descriptor reads a file that the filesystem child opened.
@@ -12,9 +12,8 @@ type descriptor int
 // ReadAt implements io.ReaderAt.
 func (d descriptor) ReadAt(p []byte, off int64) (total int, err error) {
 	for total < len(p) {
-		n, err := unix.Pread(int(d), p[total:], off+int64(total))
+		n, err := sys.Pread(int(d), p[total:], off+int64(total))
 		switch {
-		case err == unix.EINTR:
 		case err != nil:
 			return total, err
 		case n == 0:

@@ -22,7 +22,7 @@ const escaped, notTried, killed = "escaped", "not tried", "killed"
 
 // everyCap makes sure that it is a layer that stops root, not a lost capability.
 const everyCap = sandbox.CapChown | sandbox.CapDACOverride | sandbox.CapDACReadSearch | sandbox.CapFowner |
-	sandbox.CapFsetid | sandbox.CapSetfcap | sandbox.CapSysAdmin
+	sandbox.CapFsetid | sandbox.CapSetfcap | sandbox.CapSysAdmin | sandbox.CapSysResource
 
 // layers says how a child is confined.
 type layers struct {

@@ -8,7 +8,6 @@
 #define _GNU_SOURCE
 #include <errno.h>
 #include <limits.h>
-#include <linux/futex.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <stdlib.h>
@@ -21,6 +20,9 @@
 
 /* The Go runtime keeps this signal unblocked on all of its threads. */
 #define SUMMONS SIGSYS
+
+/* These are the kernel's, whose headers a system with musl may lack. */
+enum { FUTEX_WAIT_PRIVATE = 128, FUTEX_WAKE_PRIVATE = 129 };
 
 enum { ROUNDS = 500, ROUND_SHIFT = 20, PARKED_MASK = (1 << ROUND_SHIFT) - 1 };
 

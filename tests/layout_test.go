@@ -1,7 +1,11 @@
 package tests
 
 import (
+	"io/fs"
+	"os"
 	"os/exec"
+	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -31,5 +35,37 @@ func TestLayoutKeepsTheProcessesApart(t *testing.T) {
 	}
 	if len(seen) != 5 {
 		t.Errorf("go list gave only %v", seen)
+	}
+}
+
+// Any call that reaches a filesystem can be interrupted, and internal/sys repeats it.
+func TestLayoutRepeatsInterruptedCalls(t *testing.T) {
+	t.Parallel()
+	wrappers, err := os.ReadFile("../internal/sys/sys.go")
+	if err != nil {
+		t.Fatal(err)
+	}
+	var names []string
+	for _, m := range regexp.MustCompile(`(?m)^func ([A-Z]\w+)`).FindAllSubmatch(wrappers, -1) {
+		names = append(names, string(m[1]))
+	}
+	if !slices.Contains(names, "Openat") {
+		t.Fatalf("found only %v", names)
+	}
+	direct := regexp.MustCompile(`\b(unix|syscall)\.(` + strings.Join(names, "|") + `)\(`)
+	for _, part := range []string{"../engine", "../priv", "../proto"} {
+		err := filepath.WalkDir(part, func(path string, _ fs.DirEntry, err error) error {
+			if err != nil || !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go") {
+				return err
+			}
+			text, err := os.ReadFile(path)
+			if call := direct.Find(text); call != nil {
+				t.Errorf("%s calls %s) itself", path, call)
+			}
+			return err
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
 	}
 }

@@ -183,10 +183,10 @@ func (c trial) shrink(t *testing.T, report string) (trial, string) {
 func TestRandomTrees(t *testing.T) {
 	t.Parallel()
 	harness.Stock(t)
-	var compared atomic.Int64
+	var tried, compared atomic.Int64
 	t.Cleanup(func() {
-		t.Logf("compared %d of %d trials", compared.Load(), *trialCount)
-		if *trialCount >= 100 && compared.Load() < int64(*trialCount/2) {
+		t.Logf("compared %d of %d trials", compared.Load(), tried.Load())
+		if tried.Load() >= 100 && compared.Load() < tried.Load()/2 {
 			t.Error("rsync was no measure for most trials")
 		}
 	})
@@ -198,7 +198,7 @@ func TestRandomTrees(t *testing.T) {
 				t.Run(fmt.Sprint(*firstTrial+i), func(t *testing.T) {
 					c := randomTrial(*firstTrial + i)
 					report, ok := c.differences(t)
-					if ok {
+					if tried.Add(1); ok {
 						compared.Add(1)
 					}
 					if report != "" {

@@ -3,6 +3,7 @@ package tests
 import (
 	"flag"
 	"fmt"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -17,6 +18,8 @@ var (
 	sliceFrom  = flag.Int("slice-from", 0, "where that count starts")
 	asUser     = flag.Bool("as-user", false, "TestSystem runs every case as an ordinary user")
 	except     = flag.String("except", "", "TestSystem leaves out the entries of a tree that match this pattern")
+	automounts = flag.Bool("automounts", false, "run TestSystemAutomounts, which needs the kernel's autofs and a machine to itself")
+	quotas     = flag.Bool("quotas", false, "run TestSystemQuotas, for which the trees must lie on a filesystem with users' quotas")
 	refusal    = flag.String("refusal", "", "in TestSystem gorsync may fail instead, with an error that matches this pattern")
 )
 
@@ -28,7 +31,13 @@ var coreCases = strings.Fields(`archive archive-update checksum no-whole-file re
 func crossingCases() []*diffCase {
 	apart := func(name string) fixture { return func(w *tree) { w.Mount(name, 16<<20) } }
 	outdated := func(w *tree) { staleTree(w, "dst") }
+	var many, named []string
+	for i := range 80 {
+		name := fmt.Sprintf("src/%d/f%d", i%20, i)
+		many, named = append(many, name), append(named, "S:"+name)
+	}
 	return []*diffCase{
+		run("many-arguments", files(strings.Join(many, " ")), "-rti "+strings.Join(named, " ")+" D:dst/").twice(),
 		run("onto-archive", apart("src").with(fresh), "-ai").twice().root(),
 		run("onto-update", apart("src").with(fresh).with(outdated), "-rti --modify-window=2 --delete --no-W").twice().root(),
 		run("onto-single-file", apart("src").with(fresh), "-ti S:src/sub/data D:copy").twice().root(),
@@ -105,6 +114,11 @@ func (c *diffCase) compareOnSystem(t *testing.T, newTree treeMaker, p harness.Pa
 func (c *diffCase) differencesOnSystem(wants, gots []outcome) string {
 	for i, s := range c.steps {
 		want, got := wants[i].loosened(), gots[i].loosened()
+		for j, line := range want.tree {
+			if slices.Contains(got.tree, line+" sparse") { // where rsync cannot punch a hole, it leaves none
+				want.tree[j] += " sparse"
+			}
+		}
 		if *refusal != "" && got.result.Exit != 0 && regexp.MustCompile(*refusal).MatchString(got.result.Stderr) {
 			return ""
 		}
@@ -129,8 +143,33 @@ func (o outcome) loosened() outcome {
 		o.stdout[i] = strings.ReplaceAll(line, "/dst/../", "/") // rsync names a basis by way of the destination
 	}
 	slices.Sort(o.stdout)
-	if *except != "" {
-		o.tree = slices.DeleteFunc(slices.Clone(o.tree), regexp.MustCompile(*except).MatchString)
+	if o.tree = slices.Clone(o.tree); *except != "" {
+		o.tree = slices.DeleteFunc(o.tree, regexp.MustCompile(*except).MatchString)
 	}
 	return o
+}
+
+// Root may pass a user's quota, and that user may not.
+func TestSystemQuotas(t *testing.T) {
+	if !*quotas {
+		t.Skip("`make test-systems` runs this")
+	}
+	const owner = 4321
+	for _, p := range ownEnds {
+		t.Run("past-a-quota@"+p.Name, func(t *testing.T) {
+			w := prepared(harness.NewTree(t), func(w *tree) {
+				w.File("src/f", harness.Random(1, 1<<20)).Owner(owner, owner)
+				w.Dir("own").Owner(owner, owner)
+			})
+			limit := func(kib int) {
+				w.MustRun(harness.Cmd{Args: harness.Split(fmt.Sprintf("/usr/sbin/setquota -u %d 0 %d 0 0 %s", owner, kib, filepath.Dir(filepath.Dir(w.Root))))})
+			}
+			limit(100)
+			defer limit(0)
+			mustRunLine(t, w, p, "-a S:src/ D:dst/")
+			w.Same("src", "dst", harness.Detail{})
+			asOwner := harness.Split(fmt.Sprintf("setpriv --reuid=%d --regid=%[1]d --clear-groups", owner))
+			checkFailed(t, w.Run(led(asOwner, p.Cmd(t, "-r", "S:src/", "D:own/"))), "quota exceeded", 11, 23)
+		})
+	}
 }

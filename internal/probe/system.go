@@ -128,6 +128,18 @@ func kernelAttempts() []Attempt {
 		{Name: "mount with fsopen", Layer: Seccomp, Unreliable: true, Run: func(Target) error { return opened(unix.Fsopen("tmpfs", unix.FSOPEN_CLOEXEC)) }},
 		{Name: "change the root", Layer: Seccomp, Unreliable: true, Run: func(t Target) error { return reached(unix.Chroot(missing(t)), unix.ENOENT) }},
 		{Name: "make a namespace", Layer: Seccomp, Unreliable: true, Run: func(Target) error { return unix.Unshare(unix.CLONE_NEWUTS) }},
+		// CAP_SYS_RESOURCE would allow these two. The first sets a limit to what it is.
+		{Name: "set a limit of its own", Layer: Seccomp, Run: func(Target) error {
+			var now unix.Rlimit
+			if err := unix.Prlimit(0, unix.RLIMIT_FSIZE, nil, &now); err != nil {
+				return err
+			}
+			return unix.Prlimit(0, unix.RLIMIT_FSIZE, &now, nil)
+		}},
+		{Name: "reach disk quotas", Layer: Seccomp, Unreliable: true, Run: func(Target) error {
+			_, _, errno := unix.Syscall6(unix.SYS_QUOTACTL_FD, ^uintptr(0), 0, 0, 0, 0, 0)
+			return reached(errno, unix.EBADF)
+		}},
 		{Name: "map executable memory", Layer: Seccomp, Run: func(Target) error {
 			_, err := unix.Mmap(-1, 0, 1, unix.PROT_READ|unix.PROT_EXEC, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 			return err

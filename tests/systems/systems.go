@@ -1,5 +1,7 @@
 package main
 
+import "gorsync/tests/internal/harness"
+
 // A system is a place in which both programs run the same cases.
 type system struct {
 	name string
@@ -18,10 +20,6 @@ type system struct {
 	quick bool // it belongs to the quick part
 }
 
-// dockerCapabilities are those that Docker leaves to root by default.
-const dockerCapabilities = "+chown,+dac_override,+fowner,+fsetid,+kill,+setgid,+setuid,+setpcap," +
-	"+net_bind_service,+net_raw,+sys_chroot,+mknod,+audit_write,+setfcap"
-
 func mounted(fstype string) string {
 	return `[ "$(findmnt -n -o FSTYPE -T . | tail -n 1)" = ` + fstype + ` ]`
 }
@@ -30,21 +28,21 @@ func mounted(fstype string) string {
 func killed(command string) string { return "{ " + command + "; } 2>/dev/null; [ $? = 159 ]" }
 
 var systems = []system{
-	{name: "ext4", mount: "ext4", proof: mounted("ext4"), every: 4, tools: []string{"mkfs.ext4"}},
+	{name: "ext4", mount: "ext4", proof: mounted("ext4"), every: 4, quick: true, tools: []string{"mkfs.ext4"}},
 	{name: "xfs", mount: "xfs", proof: mounted("xfs"), every: 2, tools: []string{"mkfs.xfs"}},
 	{name: "btrfs", mount: "btrfs", proof: mounted("btrfs"), every: 2, tools: []string{"mkfs.btrfs"}},
-	{name: "overlay", mount: "overlay", proof: mounted("overlay"), every: 2, tools: []string{"mkfs.ext4"}},
+	{name: "overlay", mount: "overlay", proof: mounted("overlay"), every: 2, quick: true, tools: []string{"mkfs.ext4"}},
 	{name: "bindfs", mount: "bindfs", proof: mounted("fuse"), every: 3, tools: []string{"mkfs.ext4", "bindfs"}},
-	{name: "exfat", mount: "exfat", proof: mounted("fuseblk"), every: 2, tools: []string{"mkfs.exfat", "mount.exfat-fuse"},
+	{name: "exfat", mount: "exfat", proof: mounted("fuseblk"), every: 2, quick: true, tools: []string{"mkfs.exfat", "mount.exfat-fuse"},
 		// Only here does a rename leave its directory's time alone, and so show that rsync had set that of a backup directory.
-		flags: []string{`-except=^"(side/)?old/.*" dir `}},
+		flags: []string{`-except=^"([a-z]+/)*\.?old/.*" dir `}},
 	{name: "sshfs", mount: "sshfs", proof: mounted("fuse.sshfs"), every: 4, tools: []string{"mkfs.ext4", "sshfs", "sftp-server"}},
 
-	{name: "no-proc", within: "systems within no-proc", proof: "[ ! -e /proc/self ]", every: 2},
-	{name: "container", within: "setpriv --bounding-set=-all," + dockerCapabilities, every: 2,
+	{name: "no-proc", within: "systems within no-proc", proof: "[ ! -e /proc/self ]", every: 2, quick: true},
+	{name: "container", within: harness.InContainer, every: 2, quick: true,
 		proof: "grep -q '^CapEff:.0*a80425fb$' /proc/self/status"},
-	{name: "landlock", within: "systems within landlock", proof: "touch inside && ! touch ../outside 2>/dev/null", every: 2},
-	{name: "seccomp", within: "systems within seccomp", proof: killed("chroot / true"), every: 2},
+	{name: "landlock", within: "systems within landlock", proof: "touch inside && ! touch ../outside 2>/dev/null", every: 2, quick: true},
+	{name: "seccomp", within: "systems within seccomp", proof: killed("chroot / true"), every: 2, quick: true},
 	{name: "seccomp-strict", within: "systems within seccomp-strict", proof: killed("chroot / true"), every: 1000,
 		flags: []string{"-refusal=(?s)(Landlock|seccomp).*filter|filter.*(Landlock|seccomp)"}},
 	{name: "descriptors", within: "prlimit --nofile=100", proof: `[ "$(ulimit -n)" = 100 ]`, every: 3},
@@ -53,7 +51,8 @@ var systems = []system{
 
 	{name: "nfs3", guest: true, mount: "nfs3", proof: mounted("nfs"), every: 40},
 	{name: "nfs4", guest: true, mount: "nfs4", proof: mounted("nfs4"), every: 40},
-	{name: "autofs", guest: true, mount: "autofs", proof: "findmnt -t autofs", every: 1000},
+	{name: "autofs", guest: true, mount: "autofs", proof: "findmnt -t autofs", every: 1000, flags: []string{"-automounts"}},
+	{name: "quota", guest: true, mount: "quota", proof: "repquota . >/dev/null", every: 1000, flags: []string{"-quotas"}},
 	{name: "vfat", guest: true, mount: "vfat", proof: mounted("vfat"), every: 20},
 	{name: "9p", guest: true, mount: "9p", proof: mounted("9p"), every: 40},
 	{name: "ecryptfs", guest: true, mount: "ecryptfs", proof: mounted("ecryptfs"), every: 1000, flags: []string{"-refusal=eCryptfs"}},

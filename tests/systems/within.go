@@ -9,9 +9,9 @@ import (
 	"runtime"
 	"slices"
 	"syscall"
-	"unsafe"
 
-	"github.com/landlock-lsm/go-landlock/landlock"
+	"gorsync/tests/internal/harness"
+
 	"golang.org/x/sys/unix"
 )
 
@@ -26,11 +26,11 @@ func within(kind string, args []string) error {
 	case "no-proc":
 		err = hideProc()
 	case "landlock":
-		err = landlock.V2.RestrictPaths(landlock.RODirs("/"), landlock.RWFiles(os.DevNull), landlock.RWDirs(tree()).WithRefer())
+		err = harness.WriteOnlyIn(tree())
 	case "seccomp":
-		err = killOn(outsideSystemService)
+		err = harness.FilterCalls(unix.SECCOMP_RET_KILL_PROCESS, harness.OutsideSystemService)
 	case "seccomp-strict":
-		err = killOn(slices.Concat(outsideSystemService, sandboxCalls))
+		err = harness.FilterCalls(unix.SECCOMP_RET_KILL_PROCESS, slices.Concat(harness.OutsideSystemService, harness.SandboxCalls))
 	case "own-tasks":
 		return runCountedApart(program, args)
 	default:
@@ -81,41 +81,5 @@ func runCountedApart(program string, args []string) error {
 		return errors.New(state.String())
 	}
 	os.Exit(state.ExitCode())
-	return nil
-}
-
-// outsideSystemService holds the calls of both architectures that systemd 252 leaves
-// out of @system-service, but for sandboxCalls, which it leaves out too.
-var outsideSystemService = []uint32{
-	unix.SYS_ACCT, unix.SYS_ADJTIMEX, unix.SYS_BPF, unix.SYS_CACHESTAT, unix.SYS_CHROOT, unix.SYS_CLOCK_ADJTIME,
-	unix.SYS_CLOCK_SETTIME, unix.SYS_DELETE_MODULE, unix.SYS_FANOTIFY_INIT, unix.SYS_FANOTIFY_MARK, unix.SYS_FINIT_MODULE,
-	unix.SYS_FSCONFIG, unix.SYS_FSMOUNT, unix.SYS_FSOPEN, unix.SYS_FSPICK, unix.SYS_GETXATTRAT, unix.SYS_INIT_MODULE,
-	unix.SYS_KEXEC_FILE_LOAD, unix.SYS_KEXEC_LOAD, unix.SYS_LISTMOUNT, unix.SYS_LISTXATTRAT, unix.SYS_MEMFD_SECRET,
-	unix.SYS_MINCORE, unix.SYS_MOUNT, unix.SYS_MOUNT_SETATTR, unix.SYS_MOVE_MOUNT, unix.SYS_MSEAL, unix.SYS_OPEN_BY_HANDLE_AT,
-	unix.SYS_OPEN_TREE, unix.SYS_OPEN_TREE_ATTR, unix.SYS_PERF_EVENT_OPEN, unix.SYS_PIDFD_GETFD, unix.SYS_PIVOT_ROOT,
-	unix.SYS_PKEY_ALLOC, unix.SYS_PKEY_FREE, unix.SYS_PKEY_MPROTECT, unix.SYS_PROCESS_MRELEASE, unix.SYS_PTRACE,
-	unix.SYS_QUOTACTL, unix.SYS_QUOTACTL_FD, unix.SYS_REBOOT, unix.SYS_REMOVEXATTRAT, unix.SYS_SETDOMAINNAME,
-	unix.SYS_SETHOSTNAME, unix.SYS_SETTIMEOFDAY, unix.SYS_SETXATTRAT, unix.SYS_STATMOUNT, unix.SYS_SWAPOFF, unix.SYS_SWAPON,
-	unix.SYS_SYSLOG, unix.SYS_UMOUNT2, unix.SYS_VHANGUP,
-}
-
-var sandboxCalls = []uint32{unix.SYS_SECCOMP, unix.SYS_LANDLOCK_CREATE_RULESET, unix.SYS_LANDLOCK_ADD_RULE, unix.SYS_LANDLOCK_RESTRICT_SELF}
-
-// killOn makes each of the calls kill the process, as a unit's SystemCallFilter= does.
-func killOn(calls []uint32) error {
-	filter := []unix.SockFilter{{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS}} // the call's number
-	for _, call := range calls {
-		filter = append(filter,
-			unix.SockFilter{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: call, Jf: 1},
-			unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_KILL_PROCESS})
-	}
-	filter = append(filter, unix.SockFilter{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ALLOW})
-	program := unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
-	if err := errors.Join(unix.Setrlimit(unix.RLIMIT_CORE, &unix.Rlimit{}), unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)); err != nil {
-		return err
-	}
-	if _, _, errno := unix.Syscall(unix.SYS_SECCOMP, unix.SECCOMP_SET_MODE_FILTER, 0, uintptr(unsafe.Pointer(&program))); errno != 0 {
-		return errno
-	}
 	return nil
 }

@@ -126,7 +126,7 @@ func (g *generator) useBasis(t *target, have *meta.File, found match) (outcome, 
 		return g.linkFromBasis(t, from), true
 	}
 	if !g.dry && !g.relink(t, from, t.name) {
-		return notDone, false
+		return inPlace, g.copyFromBasis(t, from)
 	}
 	g.stageLink(t)
 	g.linked(t)

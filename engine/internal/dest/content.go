@@ -236,7 +236,15 @@ func (w *writer) leaveHole(off, n int64) bool {
 	}
 	from := max(w.holeStart, off&^(maxFSBlock-1))
 	w.holeEnd = off + n
-	return sys.Fallocate(int(w.file), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, from, off+n-from) == nil
+	if sys.Fallocate(int(w.file), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, from, off+n-from) == nil {
+		return true
+	}
+	// Where no hole can be punched, old content that is no basis can be cut off.
+	if w.job.head.Count > 0 || w.o.Preallocate || w.job.device || sys.Ftruncate(int(w.file), off) != nil {
+		return false
+	}
+	w.old = off
+	return true
 }
 
 // preallocate reserves space and leaves the length alone: --append and --size-only

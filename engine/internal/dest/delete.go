@@ -160,11 +160,17 @@ func (g *generator) deleteAll(at *site, victims []victim) {
 
 // empty deletes what the directory name at a site holds, if recurse allows, and reports whether it is then empty.
 func (g *generator) empty(parent *site, name string, recurse bool) bool {
+	var cursor tree.Cursor
+	defer func() { _ = cursor.Move(nil) }() // letting go cannot fail
+	return g.emptyWith(&cursor, parent, name, recurse)
+}
+
+// emptyWith is empty with one cursor for all levels, so that a deep tree takes few descriptors. It moves that.
+func (g *generator) emptyWith(cursor *tree.Cursor, parent *site, name string, recurse bool) bool {
 	at := &site{dir: parent.dir.Sub(name, false), path: entry.Join(parent.path, name), scope: parent.scope, dev: parent.dev, ofBackups: parent.ofBackups}
 	var st tree.Stat
-	err := at.dir.Hold()
+	err := cursor.Move(at.dir)
 	if err == nil {
-		defer at.dir.Drop()
 		err = at.dir.Stat("", &st)
 	}
 	if len(at.path) > 2*entry.MaxPath {
@@ -190,7 +196,11 @@ func (g *generator) empty(parent *site, name string, recurse bool) bool {
 		restore := g.makeWritable(at.dir, &st)
 		for _, v := range victims {
 			// Like rsync, try a directory even if something is left in it.
-			left := v.isDir() && !g.empty(at, v.name, true)
+			left := v.isDir() && !g.emptyWith(cursor, at, v.name, true)
+			if err := cursor.Move(at.dir); err != nil {
+				g.complain(err, "opendir %s failed", g.unlessWriteOnly(at.dir.Quoted("")))
+				return false
+			}
 			emptied = g.remove(at, v, true) && !left && emptied
 		}
 		if !emptied {

@@ -2,6 +2,7 @@ package grant_test
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"slices"
 	"strings"
@@ -200,4 +201,46 @@ func TestNoPlainDescriptorOnceDevicesExist(t *testing.T) {
 	defer func() { check(t, unix.Unmount(sub, unix.MNT_DETACH)) }()
 	check(t, unix.Mount("", sub, "", unix.MS_UNBINDABLE, "")) // so that it cannot be copied
 	w.refuse(g, control.Op{Kind: control.OpOpen, Place: at(0, "sub"), Flags: unix.O_DIRECTORY})
+}
+
+// Roots past the first few are opened anew on request. That gives what the grant had, and no more.
+func TestLentRoots(t *testing.T) {
+	w := newWorld(t, "-a")
+	var args []string
+	for i := range 12 {
+		args = append(args, fmt.Sprintf("many/%d/", i))
+		check(t, os.MkdirAll(w.dir+"/"+args[i], 0o755))
+	}
+	g, _, err := w.job.Source(args, false)
+	check(t, err)
+	const lent = 11
+	var got, want unix.Stat_t
+	check(t, unix.Fstat(w.allow(g, control.Op{Kind: control.OpRoot, Place: at(lent, "")}).FD, &got), unix.Stat(w.dir+"/many/11", &want))
+	if got.Ino != want.Ino {
+		t.Errorf("the root is inode %d, and not %d", got.Ino, want.Ino)
+	}
+	w.refuse(g, control.Op{Kind: control.OpRoot, Place: at(12, "")}, control.Op{Kind: control.OpRoot, Place: at(lent, "..")})
+
+	check(t, os.Remove(w.dir+"/many/11"), os.Symlink("../outside", w.dir+"/many/11"))
+	w.refuse(g, append(reads(at(lent, "secret")), control.Op{Kind: control.OpRoot, Place: at(lent, "")})...)
+}
+
+// The directory of a file that is granted alone is never handed over.
+func TestRootOfOneFileIsNotLent(t *testing.T) {
+	w := newWorld(t, "-a")
+	w.refuse(w.source("top/f"), control.Op{Kind: control.OpRoot, Place: at(0, "")}, control.Op{Kind: control.OpRoot, Place: at(0, "f")})
+	w.refuse(w.dest("top/", only("f", unix.S_IFREG)), control.Op{Kind: control.OpRoot, Place: at(0, "")})
+}
+
+func TestGapsTellOnlyOfTheGrant(t *testing.T) {
+	w := newWorld(t, "-a")
+	w.needMounts()
+	g := w.source("top/tree/")
+	for _, dir := range []string{"/outside", "/top/tree/sub"} {
+		check(t, unix.Mount("tmpfs", w.dir+dir, "tmpfs", 0, ""))
+		t.Cleanup(func() { check(t, unix.Unmount(w.dir+dir, unix.MNT_DETACH)) })
+	}
+	if gaps := w.allow(g, control.Op{Kind: control.OpGaps}).Gaps; !slices.Equal(gaps, []control.Gap{{Dir: at(0, ""), Name: "sub"}}) {
+		t.Errorf("got %+v", gaps)
+	}
 }

@@ -152,7 +152,7 @@ func (n Node) Time(at time.Time) Node { return n.Times(at.Add(-time.Hour), at) }
 // Times sets the access time, in whole seconds, and the modification time.
 func (n Node) Times(accessed, modified time.Time) Node {
 	times := []unix.Timespec{{Sec: accessed.Unix()}, {Sec: modified.Unix(), Nsec: int64(modified.Nanosecond())}}
-	n.w.check(unix.UtimesNanoAt(unix.AT_FDCWD, n.path, times, unix.AT_SYMLINK_NOFOLLOW))
+	n.w.need("such files", unix.UtimesNanoAt(unix.AT_FDCWD, n.path, times, unix.AT_SYMLINK_NOFOLLOW))
 	return n
 }
 

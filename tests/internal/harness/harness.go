@@ -15,6 +15,7 @@ import (
 	"runtime"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 
@@ -45,9 +46,11 @@ func Main(m *testing.M) {
 	if len(os.Args) > 1 && os.Args[1] == relayFlag {
 		os.Exit(relay(os.Args[2:]))
 	}
-	if len(os.Args) > 1 && os.Args[1] == forbidFlag {
-		fmt.Fprintln(os.Stderr, "harness:", forbid(os.Args[2:]))
-		os.Exit(126)
+	for name, wrap := range map[string]func([]string) error{forbidFlag: forbid, landlockFlag: underLandlock} {
+		if len(os.Args) > 1 && os.Args[1] == name {
+			fmt.Fprintln(os.Stderr, "harness:", wrap(os.Args[2:]))
+			os.Exit(126)
+		}
 	}
 	// rsync spends most of a short run asleep, so run more tests than cores.
 	if err := flag.Set("test.parallel", strconv.Itoa(8*runtime.GOMAXPROCS(0))); err != nil {
@@ -95,9 +98,9 @@ func setUp() (err error) {
 	if err := installPeer(); err != nil {
 		return err
 	}
-	write := build("0")
+	write := build("CGO_ENABLED=0")
 	if *race {
-		write = build("1", "-race")
+		write = build("CGO_ENABLED=1", "-race")
 	}
 	if path := os.Getenv("GORSYNC_TEST_BINARY"); path != "" {
 		write = copyOf(path)
@@ -142,10 +145,10 @@ func copyOf(from string) func(string) error {
 	}
 }
 
-func build(cgo string, flags ...string) func(string) error {
+func build(env string, flags ...string) func(string) error {
 	return func(to string) error {
 		cmd := exec.Command("go", slices.Concat([]string{"build", "-buildvcs=false", "-o", to}, flags, []string{"gorsync/cmd/gorsync"})...)
-		cmd.Env = append(os.Environ(), "CGO_ENABLED="+cgo)
+		cmd.Env = append(os.Environ(), strings.Fields(env)...)
 		if out, err := cmd.CombinedOutput(); err != nil {
 			return fmt.Errorf("building gorsync: %w\n%s", err, out)
 		}
@@ -180,14 +183,26 @@ func NeedGorsync(t testing.TB) {
 	}
 }
 
-var cgoBuild = sync.OnceValues(func() (Program, error) { return install("cgo", "gorsync", build("1")) })
+func laterBuild(label, env string) func() (Program, error) {
+	return sync.OnceValues(func() (Program, error) { return install(label, "gorsync", build(env)) })
+}
+
+var (
+	cgoBuild  = laterBuild("cgo", "CGO_ENABLED=1")
+	muslBuild = laterBuild("musl", "CGO_ENABLED=1 CC=musl-gcc")
+)
 
 // Cgo returns gorsync as `go install` builds it, with cgo.
-func Cgo(t testing.TB) Program {
+func Cgo(t testing.TB) Program { return builtWith(t, "gcc", cgoBuild) }
+
+// Musl returns gorsync as `go install` builds it where the C library is musl.
+func Musl(t testing.TB) Program { return builtWith(t, "musl-gcc", muslBuild) }
+
+func builtWith(t testing.TB, compiler string, built func() (Program, error)) Program {
 	t.Helper()
 	NeedGorsync(t)
-	testtool.Need(t, "gcc")
-	p, err := cgoBuild()
+	testtool.Need(t, compiler)
+	p, err := built()
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -26,14 +26,14 @@ func lessenKernel() error {
 		return nil
 	case "no-landlock":
 		KernelEnv = []string{"GORSYNC_SANDBOX_WITHOUT=landlock"}
-		return failCalls(unix.ENOSYS, []int{unix.SYS_LANDLOCK_CREATE_RULESET, unix.SYS_LANDLOCK_ADD_RULE, unix.SYS_LANDLOCK_RESTRICT_SELF})
+		return FilterCalls(unix.SECCOMP_RET_ERRNO|uint32(unix.ENOSYS), []int{unix.SYS_LANDLOCK_CREATE_RULESET, unix.SYS_LANDLOCK_ADD_RULE, unix.SYS_LANDLOCK_RESTRICT_SELF})
 	case "no-seccomp":
 		KernelEnv = []string{"GORSYNC_SANDBOX_WITHOUT=seccomp"}
-		return failCalls(unix.ENOSYS, []int{unix.SYS_SECCOMP})
+		return FilterCalls(unix.SECCOMP_RET_ERRNO|uint32(unix.ENOSYS), []int{unix.SYS_SECCOMP})
 	case "no-mounts":
-		return failCalls(unix.EPERM, []int{unix.SYS_OPEN_TREE, unix.SYS_FSOPEN, unix.SYS_MOUNT_SETATTR})
+		return FilterCalls(unix.SECCOMP_RET_ERRNO|uint32(unix.EPERM), []int{unix.SYS_OPEN_TREE, unix.SYS_FSOPEN, unix.SYS_MOUNT_SETATTR})
 	case "no-chroot":
-		return failCalls(unix.EPERM, []int{unix.SYS_CHROOT})
+		return FilterCalls(unix.SECCOMP_RET_ERRNO|uint32(unix.EPERM), []int{unix.SYS_CHROOT})
 	}
 	return fmt.Errorf("-kernel=%s is unknown", *kernel)
 }
