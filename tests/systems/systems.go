@@ -35,7 +35,8 @@ var systems = []system{
 	{name: "bindfs", mount: "bindfs", proof: mounted("fuse"), every: 3, tools: []string{"mkfs.ext4", "bindfs"}},
 	{name: "exfat", mount: "exfat", proof: mounted("fuseblk"), every: 2, quick: true, tools: []string{"mkfs.exfat", "mount.exfat-fuse"},
 		// Only here does a rename leave its directory's time alone, and so show that rsync had set that of a backup directory.
-		flags: []string{`-except=^"([a-z]+/)*\.?old/.*" dir `}},
+		// For the same reason gorsync takes an absolute partial directory for unused, and removes it when it is empty.
+		flags: []string{`-except=^"(([a-z]+/)*\.?old/.*|parts|\.)" dir `}},
 	{name: "sshfs", mount: "sshfs", proof: mounted("fuse.sshfs"), every: 4, tools: []string{"mkfs.ext4", "sshfs", "sftp-server"}},
 
 	{name: "no-proc", within: "systems within no-proc", proof: "[ ! -e /proc/self ]", every: 2, quick: true},
