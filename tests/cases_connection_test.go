@@ -103,6 +103,7 @@ func batchCases() []*diffCase {
 	const read = " --read-batch=b.batch copy/ NOPATHS"
 	cases := []*diffCase{
 		run("only-write-batch", replica, "-ai --only-write-batch=b.batch").then(nil, "-ai"+read).byStock(),
+		run("write-batch-in-old-order", replica, "-a --protocol=28 --write-batch=b.batch").then(nil, "-a"+read).byStock().only(harness.Local, harness.Pull),
 		run("write-batch-script", stale, "-a --write-batch=b.batch --exclude=*.o -f 'P ex tra' --delete S:src/ 'D:my dst/'"),
 		run("read-batch-twice", replica, "-a --write-batch=b.batch").byStock().then(nil, "-ai"+read).then(nil, "-a"+read).local(),
 		run("read-batch-dry-run", replica, "-a --write-batch=b.batch").byStock().then(nil, "-ain"+read).local(),

@@ -17,6 +17,7 @@ var (
 	sliceEvery = flag.Int("slice", 0, "run TestSystem, with the core cases and one in so many of the others")
 	sliceFrom  = flag.Int("slice-from", 0, "where that count starts")
 	asUser     = flag.Bool("as-user", false, "TestSystem runs every case as an ordinary user")
+	asRoot     = flag.Bool("as-root", false, "TestSystem runs no case as an ordinary user")
 	except     = flag.String("except", "", "TestSystem leaves out the entries of a tree that match this pattern")
 	automounts = flag.Bool("automounts", false, "run TestSystemAutomounts, which needs the kernel's autofs and a machine to itself")
 	quotas     = flag.Bool("quotas", false, "run TestSystemQuotas, for which the trees must lie on a filesystem with users' quotas")
@@ -84,11 +85,14 @@ func TestSystem(t *testing.T) {
 		turn := i + *sliceFrom
 		pairings := slices.DeleteFunc(slices.Concat(harness.All, harness.All[:1]), func(p harness.Pairing) bool { return !c.suits(p) })
 		p, name, newTree := pairings[turn%len(pairings)], c.name, harness.NewTree
-		if *asUser && c.who == rootOnly {
+		if *asUser && c.who == rootOnly || *asRoot && c.who == userOnly {
 			continue
 		}
-		if *asUser || c.who == userOnly || c.who == rootAndUser && turn%3 == 0 {
+		if *asUser || c.who == userOnly || c.who == rootAndUser && turn%3 == 0 && !*asRoot {
 			name, newTree = name+"-as-user", harness.NewUserTree
+		}
+		if *refusal != "" {
+			c.steps = c.steps[:1] // the next builds on a copy that may not be there
 		}
 		t.Run(name+"@"+p.Name, func(t *testing.T) {
 			t.Parallel()

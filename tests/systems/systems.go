@@ -37,7 +37,9 @@ var systems = []system{
 		// Only here does a rename leave its directory's time alone, and so show that rsync had set that of a backup directory.
 		// For the same reason gorsync takes an absolute partial directory for unused, and removes it when it is empty.
 		flags: []string{`-except=^"(([a-z]+/)*\.?old/.*|parts|\.)" dir `}},
-	{name: "sshfs", mount: "sshfs", proof: mounted("fuse.sshfs"), every: 4, tools: []string{"mkfs.ext4", "sshfs", "sftp-server"}},
+	{name: "sshfs", mount: "sshfs", proof: mounted("fuse.sshfs"), every: 4, tools: []string{"mkfs.ext4", "sshfs", "sftp-server"},
+		// Its server gives a symlink's time to the target, which may not be there yet, and makes every file as one user.
+		flags: []string{"-no-symlinks", "-as-root"}},
 
 	{name: "no-proc", within: "systems within no-proc", proof: "[ ! -e /proc/self ]", every: 2, quick: true},
 	{name: "container", within: harness.InContainer, every: 2, quick: true,

@@ -100,7 +100,9 @@ func (g *generator) run() error {
 	}
 	g.announce()
 	g.sweepAll(all, options.DeleteBefore)
-	g.byPath = !g.Session.Items && (g.o.Verbose > 0 || g.o.OutFormat != "" || g.o.LogFileFormat != "")
+	// rsync replays a batch only if it is in the order of the list. A server is not told that its client records one.
+	recorded := g.o.WriteBatch != "" || g.o.OnlyWriteBatch || g.Local
+	g.byPath = !g.Session.Items && (recorded || g.o.Verbose > 0 || g.o.OutFormat != "" || g.o.LogFileFormat != "")
 	g.firstRound = (g.Direct || g.o.Server) && g.Session.Items && (g.o.Info.Name > 0 || g.o.Itemize > 0 || g.o.OutFormat != "" || g.o.LogFileFormat != "")
 	for f := g.next(); f != nil; f = g.next() {
 		g.walk(f)

@@ -82,13 +82,13 @@ func (w *Tree) Files(dir, names string) {
 
 // Symlink makes a symbolic link.
 func (w *Tree) Symlink(name, target string) Node {
-	return w.create(name, "symlinks", func(path string) error { return os.Symlink(target, path) })
+	return w.create(name, "symlinks", func(path string) error { return makeSymlink(target, path) })
 }
 
 // SymlinkIfAble makes a symbolic link that the test can do without on a filesystem that has none.
 func (w *Tree) SymlinkIfAble(name, target string) {
 	w.Dir(filepath.Dir(name))
-	if !lacks(os.Symlink(target, w.Path(name))) {
+	if !lacks(makeSymlink(target, w.Path(name))) {
 		w.Symlink(name, target)
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"os"
 	"os/exec"
 	"slices"
 	"syscall"
@@ -13,8 +14,9 @@ import (
 
 // tests/systems sets these, to run the tests on another filesystem or in other surroundings.
 var (
-	scratch = flag.String("scratch", "", "make the trees in this directory, and skip the tests that its filesystem cannot hold")
-	within  = flag.String("within", "", "a command line that leads every command of a tree, such as 'prlimit --nofile=64'")
+	scratch    = flag.String("scratch", "", "make the trees in this directory, and skip the tests that its filesystem cannot hold")
+	noSymlinks = flag.Bool("no-symlinks", false, "take the filesystem of -scratch for one without symlinks")
+	within     = flag.String("within", "", "a command line that leads every command of a tree, such as 'prlimit --nofile=64'")
 )
 
 // Surrounded reports whether commands run within other surroundings than the tests do.
@@ -60,4 +62,11 @@ func (w *Tree) need(feature string, err error) {
 		w.t.Skip("the filesystem cannot hold " + feature)
 	}
 	w.check(err)
+}
+
+func makeSymlink(target, path string) error {
+	if *noSymlinks {
+		return unix.EOPNOTSUPP
+	}
+	return os.Symlink(target, path)
 }
