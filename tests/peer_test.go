@@ -6,7 +6,6 @@ import (
 	"encoding/binary"
 	"fmt"
 	"math/bits"
-	"runtime"
 	"slices"
 	"strings"
 
@@ -70,12 +69,6 @@ func (p *peer) at(m moment, usual func()) {
 }
 
 func (p *peer) compact() bool { return p.version >= 30 }
-
-// leave ends the script.
-func (p *peer) leave() {
-	p.hangUp()
-	runtime.Goexit()
-}
 
 func (p *peer) play(c rogueRun) {
 	p.shakeHands(c)

@@ -72,9 +72,10 @@ func TestFaultsOfRsyncAreNotCopied(t *testing.T) {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
 			newTree := harness.NewTree
-			if c.who == rootOnly {
+			switch c.who {
+			case rootOnly:
 				harness.NeedRoot(t)
-			} else if c.who == userOnly {
+			case userOnly:
 				newTree = harness.NewUserTree
 			}
 			harness.Each(t, c.pairings, func(t *testing.T, p harness.Pairing) {

@@ -46,6 +46,7 @@ func crossingCases() []*diffCase {
 		run("onto-modes", apart("src").with(modes), "-rpi").root(),
 		run("onto-devices", apart("src").with(devices), "-ai").root(),
 		run("onto-hard-links", apart("src").with(files("src/a src/solo")).with(func(w *tree) { w.Link("src/sub/b", "src/a") }), "-rtHi --no-i-r").root(),
+		run("onto-hard-links-again", apart("src").with(files("src/a")).with(func(w *tree) { w.Link("src/b", "src/a") }), "-rtH").twice().root(),
 		run("onto-xattrs", apart("src").with(attributed), "-rtXi").root(),
 		run("onto-acls", apart("src").with(withACLs), "-rtAi").root(),
 		run("onto-sparse", apart("src").with(holey), "-rtSi --preallocate").root(),

@@ -86,7 +86,7 @@ func testAll(names []string) error {
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(programs)
+	defer func() { _ = os.RemoveAll(programs) }()
 	if err := errors.Join(os.Chmod(programs, 0o755), os.MkdirAll(*logs, 0o755), gather(programs)); err != nil {
 		return err
 	}

@@ -70,7 +70,7 @@ func (s system) test(programs string) result {
 	if err := os.Mkdir(work, 0o755); err != nil {
 		return result{trouble: err.Error()}
 	}
-	defer os.RemoveAll(work)
+	defer func() { _ = os.RemoveAll(work) }()
 	ctx, cancel := context.WithTimeout(context.Background(), timeLimit)
 	defer cancel()
 	cmd := s.command(ctx, programs, work)

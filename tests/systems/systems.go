@@ -39,7 +39,8 @@ var systems = []system{
 		flags: []string{`-except=^"(([a-z]+/)*\.?old/.*|parts|\.)" dir `}},
 	{name: "sshfs", mount: "sshfs", proof: mounted("fuse.sshfs"), every: 4, tools: []string{"mkfs.ext4", "sshfs", "sftp-server"},
 		// Its server gives a symlink's time to the target, which may not be there yet, and makes every file as one user.
-		flags: []string{"-no-symlinks", "-as-root"}},
+		// It also reads without O_NOATIME.
+		flags: []string{"-no-symlinks", "-as-root", "-except= atime="}},
 
 	{name: "no-proc", within: "systems within no-proc", proof: "[ ! -e /proc/self ]", every: 2, quick: true},
 	{name: "container", within: harness.InContainer, every: 2, quick: true,

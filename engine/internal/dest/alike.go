@@ -78,9 +78,10 @@ func survey(dir *tree.Dir, groups [][]string) map[string]presence {
 func surelyApart(group []string, found map[string]presence) bool {
 	missing := 0
 	for _, name := range group {
-		if found[name] == aliased {
+		switch found[name] {
+		case aliased:
 			return false
-		} else if found[name] == absent {
+		case absent:
 			missing++
 		}
 	}

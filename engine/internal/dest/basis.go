@@ -140,14 +140,7 @@ func (g *generator) relink(t *target, from *tree.Dir, name string) bool {
 	defer g.temps.alive.RUnlock()
 	dir := t.folder.dir
 	temp := tempName(dir, t.name)
-	if from.Link(name, dir, temp) != nil {
-		return false
-	}
-	err := dir.Rename(temp, dir, t.name, false)
-	if err != nil {
-		_ = dir.Remove(temp, false) // the caller goes on to send the file, and reports what fails then
-	}
-	return err == nil
+	return from.Link(name, dir, temp) == nil && putInPlace(dir, temp, t.name) == nil
 }
 
 // atimeChange compares t's access time with that of its match, g.other.

@@ -285,7 +285,11 @@ func (g *generator) update(f *folder) bool {
 	} else {
 		if !g.o.Perms && f.dir != nil {
 			// The kernel has applied the umask or a default ACL, and passed on the set-group-id bit.
-			want.Mode = g.limit(unix.S_IFDIR | have.Mode&(f.entry.Mode&0o777|unix.S_ISGID))
+			mode := have.Mode
+			if f.parent != nil {
+				mode |= f.parent.perms & g.Umask // on FUSE it may have applied both
+			}
+			want.Mode = g.limit(unix.S_IFDIR | mode&(f.entry.Mode&0o777|unix.S_ISGID))
 		}
 		change = g.newDirChange(t, &want)
 	}

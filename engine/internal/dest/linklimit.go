@@ -94,10 +94,7 @@ func (g *generator) rejoin(old linkedName, source *linkSource) error {
 	if err := source.dir.Link(source.name, old.dir, temp); err != nil {
 		return err
 	}
-	err := old.dir.Rename(temp, old.dir, old.name, false)
-	if err != nil {
-		_ = old.dir.Remove(temp, false) // the rename error is the one to report
-	}
+	err := putInPlace(old.dir, temp, old.name)
 	if g.o.Times && !g.o.OmitDirTimes {
 		node := old.dir.Node("", was.Mode, false)
 		defer node.Close()

@@ -115,10 +115,17 @@ func (g *generator) replace(t *target, have *meta.File, create func(name string)
 		_ = dir.Remove(temp, false) // the backup's failure has been reported
 		return false
 	}
-	err := dir.Rename(temp, dir, t.name, false)
+	err := putInPlace(dir, temp, t.name)
 	if err != nil {
 		g.complain(err, "rename %s -> \"%s\" failed", dir.Quoted(temp), t.path())
-		_ = dir.Remove(temp, false) // the rename error is the one to report
 	}
 	return err == nil
+}
+
+// putInPlace renames temp, which may be a hard link, over name, and leaves no temp behind. A rename between two
+// names of one file does nothing, and on some filesystems, such as sshfs, inode numbers do not show that they are.
+func putInPlace(dir *tree.Dir, temp, name string) error {
+	err := dir.Rename(temp, dir, name, false)
+	_ = dir.Remove(temp, false) // it is usually gone
+	return err
 }
