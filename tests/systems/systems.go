@@ -39,8 +39,8 @@ var systems = []system{
 		flags: []string{`-except=^"(([a-z]+/)*\.?old/.*|parts|\.)" dir `}},
 	{name: "sshfs", mount: "sshfs", proof: mounted("fuse.sshfs"), every: 4, tools: []string{"mkfs.ext4", "sshfs", "sftp-server"},
 		// Its server gives a symlink's time to the target, which may not be there yet, and makes every file as one user.
-		// It also reads without O_NOATIME.
-		flags: []string{"-no-symlinks", "-as-root", "-except= atime="}},
+		// It also reads without O_NOATIME. Each name of a file is cached apart, and rsync leaves a temporary link behind.
+		flags: []string{"-no-symlinks", "-as-root", `-except= atime=|/\.b\.\d+"`, "-test.skip=/^(copy-as|inplace-shared|hard-links-changed)"}},
 
 	{name: "no-proc", within: "systems within no-proc", proof: "[ ! -e /proc/self ]", every: 2, quick: true},
 	{name: "container", within: harness.InContainer, every: 2, quick: true,
