@@ -77,6 +77,7 @@ func TestSystemAutomounts(t *testing.T) {
 				w := prepared(harness.NewTree(t), files(fmt.Sprintf("%s/f %[1]s/sub/g %s/f %[2]s/extra", c.from, c.to)))
 				automount(t, w, c.point)
 				mustRunLine(t, w, p, "-aI --delete "+c.line)
+				w.At(c.to).Time(harness.Epoch) // as in rsync, a point below a tree is listed before it is triggered
 				w.Same(c.from, c.to, harness.Detail{})
 			})
 		}

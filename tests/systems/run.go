@@ -30,6 +30,9 @@ func (s system) script() string {
 		setUp = "mount-system " + s.mount + " fs"
 		args = append(args, "-scratch=fs")
 	}
+	if s.guest {
+		args = append(args, "-test.parallel=4") // with more, an emulated machine would pass the commands' time-outs
+	}
 	args = append(args, s.flags...)
 	for i, arg := range args {
 		args[i] = harness.Quote(arg)

@@ -257,6 +257,10 @@ func (w *writer) preallocate(size int64) error {
 		return w.spend(size - w.old)
 	}
 	err := w.persist(func() error { return sys.Fallocate(int(w.file), unix.FALLOC_FL_KEEP_SIZE, 0, size) })
+	// NFS reserves space only by making the file longer. That does no harm to one that is not kept unless it is whole.
+	if errors.Is(err, unix.EOPNOTSUPP) && w.o.Sparse && w.temp != "" && !w.o.Partial && w.o.PartialDir == "" {
+		err = w.persist(func() error { return sys.Fallocate(int(w.file), 0, 0, size) })
+	}
 	if w.givesWay && outOfRoom(err) {
 		return err
 	} else if err != nil {

@@ -2,6 +2,7 @@ package grant
 
 import (
 	"errors"
+	"path"
 
 	"golang.org/x/sys/unix"
 
@@ -21,11 +22,46 @@ const maxKept = 8
 
 // keepOrLend decides that for the root of an argument. Reopen finds its directory again.
 func (g *Grant) keepOrLend(r *root, reopen func() (*resolve.Dir, error)) {
-	if g.kept < maxKept {
-		g.kept++
-		return
+	var err error
+	if g.kept >= maxKept {
+		if r.was, err = identify(r.dir.FD); err == nil {
+			r.reopen, g.awake = reopen, append(g.awake, r)
+			return
+		}
 	}
-	r.reopen, g.awake = reopen, append(g.awake, r)
+	g.kept++
+}
+
+// reachedPlainly reports whether p led from start to dir without a symlink. It then follows none when it is opened anew.
+func reachedPlainly(start *resolve.Dir, p string, dir *resolve.Dir) bool {
+	if path.IsAbs(p) {
+		return path.Clean(p) == dir.Path
+	}
+	return path.Join(start.Path, p) == dir.Path
+}
+
+// An identity tells a directory from any other that its path may come to lead to.
+type identity struct {
+	kind     int64 // of its filesystem
+	dev, ino uint64
+}
+
+// identify leaves out what can change while nothing holds the directory: the inode number on
+// filesystems that make them up, and the device of NFS, which an automounter may have mounted anew.
+func identify(fd int) (identity, error) {
+	var st unix.Stat_t
+	var fs unix.Statfs_t
+	if err := errors.Join(sys.Fstat(fd, &st), sys.Fstatfs(fd, &fs)); err != nil {
+		return identity{}, err
+	}
+	switch id := (identity{kind: fs.Type, dev: st.Dev, ino: st.Ino}); fs.Type {
+	case unix.FUSE_SUPER_MAGIC, unix.MSDOS_SUPER_MAGIC, unix.EXFAT_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.OVERLAYFS_SUPER_MAGIC:
+		return identity{kind: id.kind, dev: id.dev}, nil
+	case unix.NFS_SUPER_MAGIC:
+		return identity{kind: id.kind, ino: id.ino}, nil
+	default:
+		return id, nil
+	}
 }
 
 // wake makes sure that r.dir is open until the next rest.
@@ -37,7 +73,7 @@ func (g *Grant) wake(r *root) error {
 	if err != nil {
 		return err
 	}
-	if dir.Path != r.dir.Path {
+	if now, err := identify(dir.FD); err != nil || now != r.was || dir.Path != r.dir.Path {
 		dir.Close()
 		return resolve.Denied(unix.ESTALE, "the argument leads elsewhere than when the run began")
 	}
@@ -66,7 +102,8 @@ func (g *Grant) hand(r *root) (err error) {
 	}
 	if g.mounts && g.watch == nil {
 		if g.watch, g.firstGaps, err = mounts.NewWatch(); err != nil {
-			g.mounts = false
+			return exit.Errorf(exit.FileIO, "cannot watch the mounts below %q: %s", r.Abs, exit.Reason(err)).
+				WithHint("run without this layer: --sandbox-without=mounts")
 		}
 	}
 	// A source has no call that changes metadata. Its mount is left writable, so that

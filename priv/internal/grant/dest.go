@@ -319,13 +319,13 @@ func (d *destGrant) narrow() bool {
 			return false
 		}
 	}
-	folded := make(map[string]bool)
+	folded := make(map[string]string)
 	for _, e := range d.top.Entries {
 		// The child must find out whether the filesystem takes two such names for one.
-		if folded[entry.Fold(e.Name)] {
+		if other, alike := folded[entry.Fold(e.Name)]; alike && other != e.Name {
 			return false
 		}
-		folded[entry.Fold(e.Name)] = true
+		folded[entry.Fold(e.Name)] = e.Name
 		var st unix.Stat_t
 		exists := sys.Fstatat(d.dir.FD, d.diskName(e), &st, unix.AT_SYMLINK_NOFOLLOW) == nil
 		isDir := entry.KindOf(e.Mode) == entry.Directory

@@ -80,6 +80,7 @@ type root struct {
 	handed, private, readOnly bool
 	// reopen is set if dir is open only while it is in use.
 	reopen func() (*resolve.Dir, error)
+	was    identity
 }
 
 // named says what the operator's naming of a path allows.
@@ -188,11 +189,15 @@ func (g *Grant) addTree(dir *resolve.Dir, rights sandbox.Rights, purpose string,
 
 // addBelow makes the directory p of the root parent a root of its own.
 func (g *Grant) addBelow(parent *root, p string, dir *resolve.Dir) error {
+	links := resolve.AnyLinks
+	if reachedPlainly(parent.dir, p, dir) {
+		links = resolve.NoLinks
+	}
 	r, index, err := g.addTree(dir, parent.rights, parent.purpose, func() (*resolve.Dir, error) {
 		if err := g.wake(parent); err != nil {
 			return nil, err
 		}
-		return parent.dir.Dir(p, resolve.AnyLinks)
+		return parent.dir.Dir(p, links)
 	})
 	if err == nil {
 		r.follow, r.Abs = parent.follow, path.Join(parent.Abs, p)

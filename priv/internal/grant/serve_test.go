@@ -221,6 +221,10 @@ func TestLentRoots(t *testing.T) {
 	}
 	w.refuse(g, control.Op{Kind: control.OpRoot, Place: at(12, "")}, control.Op{Kind: control.OpRoot, Place: at(lent, "..")})
 
+	check(t, os.Rename(w.dir+"/many/10", w.dir+"/many/old"), os.Rename(w.dir+"/outside", w.dir+"/many/10"))
+	w.refuse(g, append(reads(at(10, "secret")), control.Op{Kind: control.OpRoot, Place: at(10, "")})...)
+	check(t, os.Rename(w.dir+"/many/10", w.dir+"/outside"))
+
 	check(t, os.Remove(w.dir+"/many/11"), os.Symlink("../outside", w.dir+"/many/11"))
 	w.refuse(g, append(reads(at(lent, "secret")), control.Op{Kind: control.OpRoot, Place: at(lent, "")})...)
 }
@@ -243,4 +247,36 @@ func TestGapsTellOnlyOfTheGrant(t *testing.T) {
 	if gaps := w.allow(g, control.Op{Kind: control.OpGaps}).Gaps; !slices.Equal(gaps, []control.Gap{{Dir: at(0, ""), Name: "sub"}}) {
 		t.Errorf("got %+v", gaps)
 	}
+}
+
+// A child may put a symlink in the place of a lent root, and the monitor must not go by it.
+func TestLentRootOfADestinationFollowsNoLink(t *testing.T) {
+	w, top := newWorld(t, "-a"), &control.Top{Count: 9}
+	for i := range top.Count {
+		top.Entries = append(top.Entries, control.TopEntry{Name: fmt.Sprint("d", i), Mode: unix.S_IFDIR})
+	}
+	g := w.dest("top/", top)
+	w.allow(g, control.Op{Kind: control.OpRoot, Place: at(9, "")})
+	check(t, os.Rename(w.dir+"/top/d8", w.dir+"/outside/d8"), os.Symlink("../outside/d8", w.dir+"/top/d8"))
+	w.refuse(g, control.Op{Kind: control.OpRoot, Place: at(9, "")}, control.Op{Kind: control.OpMkdir, Place: at(9, "new")})
+}
+
+func TestRepeatedNameWidensNothing(t *testing.T) {
+	w, tree := newWorld(t, "-a"), control.TopEntry{Name: "tree", Mode: unix.S_IFDIR}
+	w.refuse(w.dest("top/", &control.Top{Count: 2, Entries: []control.TopEntry{tree, tree}}), reads(at(0, "sibling"))...)
+}
+
+func TestLentRootThatIsUnmountedIsNotEmpty(t *testing.T) {
+	w := newWorld(t, "-a")
+	w.needMounts()
+	var args []string
+	for i := range 9 {
+		args = append(args, fmt.Sprintf("%s/many/%d/", w.dir, i))
+		check(t, os.MkdirAll(args[i], 0o755))
+	}
+	check(t, unix.Mount("tmpfs", args[8], "tmpfs", 0, ""))
+	g, _, err := w.job.Source(args, false)
+	check(t, unix.Unmount(args[8], unix.MNT_DETACH), err)
+	w.allow(g, control.Op{Kind: control.OpStat, Place: at(7, "")})
+	w.refuse(g, control.Op{Kind: control.OpRoot, Place: at(8, "")})
 }

@@ -175,6 +175,9 @@ func (s *sourceGrant) addBase(a *argument, dir *resolve.Dir) (index int, err err
 	var r *root
 	base := a.base
 	reopen := func() (*resolve.Dir, error) { return s.Space.Dir(nil, base, resolve.Source) }
+	if cwd := s.Space.Cwd; cwd.Jail == nil && reachedPlainly(cwd, base, dir) {
+		reopen = func() (*resolve.Dir, error) { return cwd.Dir(base, resolve.NoLinks) }
+	}
 	if a.Name == "" {
 		r, index, err = s.addTree(dir, s.rights, "source", reopen)
 	} else {

@@ -54,10 +54,13 @@ func NewWatch() (_ *Watch, _ []Gap, err error) {
 		return nil, nil, err
 	}
 	all, err := w.read()
+	if err != nil {
+		return nil, nil, err
+	}
 	for _, m := range all {
 		w.before[m] = true
 	}
-	return w, w.gaps(all), err
+	return w, w.gaps(all), nil
 }
 
 // Close ends the watch. W may be nil.

@@ -11,11 +11,11 @@ import (
 
 // trial has a copy of this process make calls, with arguments that none accepts. Given a Landlock ruleset,
 // the copy then applies it until the kernel refuses, and exits with the number of times that it could.
-// If no process can be made, the status is that of a plain exit: the next start then reports the cause.
+// If no process can be made, it is as if nothing stood in the way: the next start then reports the cause.
 func trial(calls []uintptr, ruleset int) unix.WaitStatus {
 	pid, err := startTrial(calls, ruleset)
 	if err != nil {
-		return 0
+		return MaxLayers << 8
 	}
 	return reap(pid)
 }
