@@ -68,6 +68,7 @@ func TestSystemAutomounts(t *testing.T) {
 	for _, c := range []struct{ name, point, line, from, to string }{
 		{"source", "nas", "S:nas D:dst/", "nas.store/files", "dst/nas"},
 		{"source-contents", "nas", "S:nas/ D:dst/nas/", "nas.store/files", "dst/nas"},
+		{"late-argument", "nas", "S:a/1 S:a/2 S:a/3 S:a/4 S:a/5 S:a/6 S:a/7 S:a/8 S:nas D:dst/", "nas.store/files", "dst/nas"},
 		{"below-source", "src/nas", "--exclude=*.store S:src/ D:dst/", "src/nas.store/files", "dst/nas"},
 		{"target", "nas", "S:src/ D:nas", "src", "nas.store/files"},
 		{"below-target", "dst/nas", "--exclude=*.store S:src/ D:dst/", "src/nas", "dst/nas.store/files"},
@@ -75,6 +76,7 @@ func TestSystemAutomounts(t *testing.T) {
 		for _, p := range ownEnds {
 			t.Run(c.name+"@"+p.Name, func(t *testing.T) {
 				w := prepared(harness.NewTree(t), files(fmt.Sprintf("%s/f %[1]s/sub/g %s/f %[2]s/extra", c.from, c.to)))
+				w.Files("a", "1/ 2/ 3/ 4/ 5/ 6/ 7/ 8/")
 				automount(t, w, c.point)
 				mustRunLine(t, w, p, "-aI --delete "+c.line)
 				w.At(c.to).Time(harness.Epoch) // as in rsync, a point below a tree is listed before it is triggered
