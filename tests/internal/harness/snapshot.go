@@ -156,6 +156,9 @@ func (w *Tree) xattrs(name string) string {
 	var out strings.Builder
 	for _, attr := range slices.Sorted(strings.SplitSeq(string(buf[:size-1]), "\x00")) {
 		n, err := unix.Lgetxattr(w.Path(name), attr, buf)
+		if errors.Is(err, unix.ENODATA) {
+			continue // qemu's 9p lists ACLs that a file does not have
+		}
 		w.check(err)
 		switch value := buf[:n]; {
 		case attr == accessACL || attr == defaultACL:

@@ -49,8 +49,8 @@ func (w *Tree) command(args []string) *exec.Cmd {
 
 // lacks reports whether err is how the filesystem of -scratch refuses what it cannot hold.
 func lacks(err error) bool {
-	// exfat-fuse gives EIO for a special file, and ENOENT for a character that it forbids.
-	refusals := []unix.Errno{unix.EPERM, unix.ENOSYS, unix.EOPNOTSUPP, unix.EINVAL, unix.EILSEQ, unix.ENAMETOOLONG, unix.EIO, unix.ENOENT}
+	// exfat-fuse gives EIO for a special file, and ENOENT for a character that it forbids. 9p gives ENODATA for some attributes.
+	refusals := []unix.Errno{unix.EPERM, unix.ENOSYS, unix.EOPNOTSUPP, unix.EINVAL, unix.EILSEQ, unix.ENAMETOOLONG, unix.EIO, unix.ENOENT, unix.ENODATA}
 	var errno unix.Errno
 	return *scratch != "" && errors.As(err, &errno) && slices.Contains(refusals, errno)
 }
