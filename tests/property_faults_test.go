@@ -37,6 +37,10 @@ func (c trial) knownFault() bool {
 		c.has("--no-p") && c.changesKind("fifo", "device"),
 		// The file that is kept in a directory's place gets its mode and time.
 		c.has("--ignore-existing") && c.changesKind("dir"),
+		// It leaves out a name that the basis lacks, if that has a later name of the same file.
+		c.has("-H") && c.has("--compare-dest") && c.lacksSomeLinks(),
+		// The order of its list decides which name of a file is kept, and which is replaced and backed up.
+		c.isOld() && c.has("-H") && c.has("-b", "--backup-dir") && c.shares([]string{"dst"}, "link"),
 		// It maps the ids in ACLs only without incremental recursion.
 		c.has("-A") && c.has("--usermap=0-1:77 --numeric-ids") && !c.has("--no-i-r"),
 	}, true)
@@ -84,6 +88,9 @@ func (c trial) withoutQuirks(o outcome) outcome {
 	replace(c.Daemon, o.stderr, reason, "$1")
 	// gorsync makes the copy of a basis file beside its destination.
 	replace(c.hasBasis(), o.tree, tempDir, "tmp")
+	if c.hasBasis() { // it speaks of another user's symlink in a basis directory, though it needs nothing there
+		o.stderr = slices.DeleteFunc(o.stderr, func(line string) bool { return strings.HasPrefix(line, "refusing to follow a symlink") })
+	}
 	if c.isOld() && c.has("-H") { // the order of its list decides which name gets the data
 		o.stdout = nil
 	}
@@ -116,6 +123,13 @@ func (c trial) anyPair(dirs []string, match func(src, old plan) bool) bool {
 
 func (c trial) shares(dirs []string, kinds ...string) bool {
 	return c.anyPair(dirs, func(src, old plan) bool { return slices.Contains(kinds, src.Kind) && slices.Contains(kinds, old.Kind) })
+}
+
+// lacksSomeLinks reports whether the basis has some names of the source's hard-linked file, but not all.
+func (c trial) lacksSomeLinks() bool {
+	return c.shares(basisNames, "link") && slices.ContainsFunc(c.Trees["src"], func(p plan) bool {
+		return p.Kind == "link" && !c.anyPair(basisNames, func(src, old plan) bool { return src.Path == p.Path && old.Kind == "link" })
+	})
 }
 
 func (c trial) hasShorterBasis() bool {
