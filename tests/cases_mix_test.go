@@ -68,6 +68,7 @@ func mixCases() []*diffCase {
 		run("chown-taken-back", owners, "-ai --chown=1001:1002 --no-o").root().only(harness.Local, harness.Pull),
 		run("groupmap-taken-back-on-wire", owners, "-aiz --groupmap=*:1002 --no-g --no-i-r").root().only(harness.Local, harness.Pull),
 		run("acls-without-perms-on-wire", modes.with(files("dst/f666")), "-riAz --no-p"),
+		run("acls-under-chmod", func(w *tree) { w.File("src/f", "x").ACL("u::6,u:1:6,g::4,m::4,o::4") }, "-aA --chmod=go-r"),
 		run("links-partly-compared", partlyCompared, "-aH --no-i-r --compare-dest=../prev"),
 		run("links-partly-compared-stale", partlyCompared.with(files("dst/a")), "-aH --no-i-r --compare-dest=../prev"),
 		run("link-over-other-kinds", hardLinked.with(files("dst/b/")).with(symlink("dst/sub/c", "x")).with(file("dst/a", "a\n")), "-aiH"),

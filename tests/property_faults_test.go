@@ -9,6 +9,14 @@ import (
 )
 
 // This file holds the faults of rsync 3.5.0 that random trials meet, and that gorsync does not copy.
+//
+// About one trial in a thousand still differs, in one of these ways:
+//   - With -H, rsync leaves a name out if another name of the file cannot be made, or lies under --compare-dest.
+//   - rsync makes directories under --backup-dir for files that it then does not back up.
+//   - A directory that gets a long attribute keeps a time that is within the same second; rsync sets it.
+//   - Items differ for the second try of --append-verify, for which name of a file gets the data under -yy,
+//     and for some dry runs with -H or an old protocol.
+//   - With -m, an empty directory that is sent onto a file is an error, where rsync sends nothing.
 
 // knownFault reports whether rsync's result would be wrong.
 func (c trial) knownFault() bool {
@@ -23,6 +31,8 @@ func (c trial) knownFault() bool {
 		c.has("--inplace", "--append") && c.has("-b", "--backup-dir") && c.has("--no-t"),
 		// It fills the start of a new file with zeros if the basis has a shorter copy.
 		c.has("--append") && c.hasBasis() && c.hasShorterBasis(),
+		// It does the same with the basis that --fuzzy finds, and leaves the file out if a basis is not shorter.
+		c.has("--append") && (c.has("-y") || c.has("--copy-dest") && c.has("--append-verify")),
 		// It records arbitrary numbers as the owner.
 		c.has("D%--fake-super") && c.has("--no-o", "--no-g"),
 		// It applies the umask to the recorded mode of a symlink.
@@ -35,6 +45,8 @@ func (c trial) knownFault() bool {
 		c.has("--remove-source-files") && c.has("--link-dest") && c.shares(basisNames, "symlink", "linked symlink", "fifo", "device"),
 		// A device or FIFO gets the mode of the other kind of file that it replaces.
 		c.has("--no-p") && c.changesKind("fifo", "device"),
+		// So does a file that is copied from a basis.
+		c.has("--no-p") && c.hasBasis() && c.changesKind("file", "link"),
 		// The file that is kept in a directory's place gets its mode and time.
 		c.has("--ignore-existing") && c.changesKind("dir"),
 		// It leaves out a name that the basis lacks, if that has a later name of the same file.

@@ -147,6 +147,10 @@ func (c *Config) Describe(f *File, e *entry.Entry) {
 	}
 	more := e.Grow()
 	more.Access, more.Default, more.Xattrs = f.Access, f.Default, f.Xattrs
+	if f.Access != nil && (e.Mode^f.Mode)&0o070 != 0 {
+		// --chmod has changed the mask. The owning group's entry, which the mode no longer tells, stays as it is.
+		more.Access = reduce(expand(f.Access, f.Mode), e.Mode)
+	}
 	if c.FakeSuper {
 		for i, x := range more.Xattrs {
 			if name := strings.TrimPrefix(x.Name, fakePrefix); name != "" {
