@@ -65,9 +65,8 @@ const shellTime = 5 * time.Second
 // outstayShell keeps a client's end of the connection open until the far end has closed its own.
 // openrsync fails if it finds its input closed on its way out, and a peer that still has
 // something to write would die of the broken pipe. Either would become this run's exit code.
-// From protocol 31 on, the goodbye itself shows that the peer is done.
 func (s *session) outstayShell() {
-	if s.o.Server || s.Local || s.Daemon != nil || s.out == nil || s.terms.longGoodbye {
+	if s.o.Server || s.Local || s.Daemon != nil || s.out == nil {
 		return
 	}
 	closed := make(chan struct{})
