@@ -60,6 +60,18 @@ func (c *diffCase) suits(p harness.Pairing) bool {
 
 type treeMaker func(testing.TB) *tree
 
+// trees returns the maker of trees for a test that runs a case under one account. It skips one that needs root, without.
+func (a account) trees(t *testing.T) treeMaker {
+	t.Helper()
+	switch a {
+	case rootOnly:
+		harness.NeedRoot(t)
+	case userOnly:
+		return harness.NewUserTree
+	}
+	return harness.NewTree
+}
+
 func (c *diffCase) compare(t *testing.T, newTree treeMaker, pairings []harness.Pairing) {
 	t.Parallel()
 	if c.who == rootOnly {

@@ -90,16 +90,13 @@ func TestInteropCases(t *testing.T) {
 		t.Skip("needs " + harness.PeerVariable)
 	}
 	for _, c := range allCases() {
-		if c.clean != nil || c.who == rootOnly && !harness.IsRoot() {
+		if c.clean != nil {
 			continue
-		}
-		newTree := treeMaker(harness.NewTree)
-		if c.who == userOnly {
-			newTree = harness.NewUserTree
 		}
 		c.askLess()
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
+			newTree := c.who.trees(t)
 			harness.Each(t, harness.WithPeer(c.pairings()), func(t *testing.T, p harness.Pairing) {
 				want := c.play(t, newTree, p.Reference())
 				check := func(t testing.TB, p harness.Pairing) {

@@ -67,13 +67,7 @@ func TestRelayIsLikeAPush(t *testing.T) {
 		}
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
-			newTree := harness.NewTree
-			switch c.who {
-			case rootOnly:
-				harness.NeedRoot(t)
-			case userOnly:
-				newTree = harness.NewUserTree
-			}
+			newTree := c.who.trees(t)
 			want := c.play(t, newTree, push.Reference())
 			for i, got := range both.play(t, newTree, push) {
 				if report := c.steps[i].differences(want[i], got); report != "" {

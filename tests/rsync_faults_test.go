@@ -71,13 +71,7 @@ func TestFaultsOfRsyncAreNotCopied(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
-			newTree := harness.NewTree
-			switch c.who {
-			case rootOnly:
-				harness.NeedRoot(t)
-			case userOnly:
-				newTree = harness.NewUserTree
-			}
+			newTree := c.who.trees(t)
 			harness.Each(t, c.pairings, func(t *testing.T, p harness.Pairing) {
 				got := c.play(t, newTree, p)[0]
 				if !c.last().admits(got.result) {
