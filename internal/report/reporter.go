@@ -61,8 +61,9 @@ type Reporter struct {
 	buf   []byte
 
 	screen, log format
-	logsChanges bool // the log's format has %i
-	late        bool // the screen's format needs the outcome of a transfer
+	localScreen format // the client's, for the server of a local copy
+	logsChanges bool   // the log's format has %i
+	late        bool   // the screen's format needs the outcome of a transfer
 	meter       meter
 	typed       bool // events take the place of the screen
 	gauge       *Gauge
@@ -76,6 +77,9 @@ func New(o *options.Options, c Context, out Sink) *Reporter {
 	r := &Reporter{o: o, c: c, out: out, now: time.Now, log: parseFormat(o.LogFileFormat)}
 	if !c.Server && !o.Quiet {
 		r.screen, r.meter.level = parseFormat(o.OutFormat), o.Info.Progress
+	}
+	if c.Server && c.Local {
+		r.localScreen = parseFormat(o.OutFormat)
 	}
 	if !c.Server && !o.Quiet && (o.ProgressBar || o.JSON && o.Info.Progress > 0) {
 		r.gauge, r.meter.level = &Gauge{out: out}, 0
@@ -243,10 +247,8 @@ func (r *Reporter) Deleted(path string, mode uint32) {
 	case r.o.Quiet || r.o.Info.Del == 0 && r.o.OutFormat == "":
 	case !r.c.Server:
 		r.print(Client, choose(r.screen), ev)
-	case r.tellsOldClient() && r.c.Local:
-		r.print(Info, choose(parseFormat(r.o.OutFormat)), ev)
 	case r.tellsOldClient():
-		r.print(Info, plain, ev)
+		r.print(Info, choose(r.localScreen), ev)
 	}
 	if len(r.log) > 0 && !r.o.DryRun {
 		r.print(Log, choose(r.log), ev)

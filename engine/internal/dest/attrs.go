@@ -98,8 +98,11 @@ func (d *Dest) sameTime(e *entry.Entry, st *tree.Stat) bool {
 // keptAsNewer reports whether --update keeps st, a regular file. The window is
 // how far the times may be off, so a file that seems older by less may be newer.
 func (d *Dest) keptAsNewer(e *entry.Entry, st *tree.Stat) bool {
+	if !d.o.Update {
+		return false
+	}
 	sign, seconds := d.timeGap(e, st)
-	return d.o.Update && (sign < 0 || d.o.ModifyWindow > 0 && seconds < uint64(d.o.ModifyWindow))
+	return sign < 0 || d.o.ModifyWindow > 0 && seconds < uint64(d.o.ModifyWindow)
 }
 
 // differences returns how have differs from t. Doing holds the bits of what is

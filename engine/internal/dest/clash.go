@@ -79,7 +79,7 @@ func (g *generator) joinMerger(f *folder) {
 func (g *generator) makeLate(f *folder) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	for ; f != nil && !f.late; f = f.parent {
+	for ; f != nil; f = f.parent {
 		f.late = true
 	}
 }

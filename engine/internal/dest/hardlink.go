@@ -121,12 +121,12 @@ func (g *generator) linkOutcome(t *target, group *linkGroup, result outcome) {
 // listed yet may still need it, so its directories are finished at the end.
 func (g *generator) holdMatched(t *target, group *linkGroup) {
 	group.matched, group.held = append(group.matched, *t), group.held+1
+	if g.Session.Incremental {
+		g.makeLate(t.folder)
+	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	t.folder.pending++
-	for f := t.folder; f != nil && g.Session.Incremental; f = f.parent {
-		f.late = true
-	}
 }
 
 // releaseMatched lets the segments of a group's matched names go.

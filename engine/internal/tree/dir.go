@@ -58,7 +58,7 @@ func New(m Monitor, roots []control.Root, mounts control.Mounts, noATime bool) *
 	return fs
 }
 
-// Root returns root i. It is always held, unless it is one of a source's many arguments.
+// Root returns root i. It is always held, unless it is one of many that are lent.
 func (fs *FS) Root(i int) *Dir { return fs.dirs[i] }
 
 // A Dir is a directory. It is open while it is held, and is opened again from

@@ -190,20 +190,7 @@ func (f File) Stat(st *Stat) error {
 }
 
 // ReadAt implements io.ReaderAt.
-func (f File) ReadAt(p []byte, off int64) (int, error) {
-	for done := 0; done < len(p); {
-		n, err := sys.Pread(int(f), p[done:], off+int64(done))
-		switch {
-		case err != nil:
-			return done, err
-		case n == 0:
-			return done, io.EOF
-		default:
-			done += n
-		}
-	}
-	return len(p), nil
-}
+func (f File) ReadAt(p []byte, off int64) (int, error) { return sys.ReadAt(int(f), p, off) }
 
 // WriteAt implements io.WriterAt.
 func (f File) WriteAt(p []byte, off int64) (int, error) {

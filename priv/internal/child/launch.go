@@ -7,9 +7,9 @@ import (
 	"syscall"
 	"unsafe"
 
-	"gorsync/priv/internal/outer"
-
 	"golang.org/x/sys/unix"
+
+	"gorsync/priv/internal/outer"
 )
 
 // timerSlack, in nanoseconds, spares a child most of the wake-ups of the Go runtime's 20 µs polling.

@@ -13,6 +13,7 @@ import (
 
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/outer"
 )
 
@@ -76,8 +77,9 @@ var ErrFilter = errors.New("killed for a system call that its seccomp filter for
 // It must not run beside Stderr.
 func (p *Process) Wait() error {
 	// Waiting without reaping keeps the id from being reused while Kill may still aim at it.
-	for unix.Waitid(unix.P_PID, p.PID, new(unix.Siginfo), unix.WEXITED|unix.WNOWAIT, nil) == unix.EINTR {
-	}
+	_ = sys.Retry(func() error { // Wait4 meets any other error too
+		return unix.Waitid(unix.P_PID, p.PID, new(unix.Siginfo), unix.WEXITED|unix.WNOWAIT, nil)
+	})
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.reaped = true

@@ -17,6 +17,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/child"
 	"gorsync/priv/internal/daemonconf"
 	"gorsync/priv/internal/resolve"
@@ -68,9 +69,7 @@ func (h *hooks) finish(code exit.Code) {
 		_ = h.link.send(&hookStage{Over: true, Code: int(code)}) // if it has gone, there is no hook to tell
 	}
 	h.link.close()
-	for _, err := unix.Wait4(h.pid, nil, 0, nil); err == unix.EINTR; {
-		_, err = unix.Wait4(h.pid, nil, 0, nil)
-	}
+	_ = sys.Retry(func() error { _, err := unix.Wait4(h.pid, nil, 0, nil); return err }) // it is this process's child
 }
 
 // earlyHook fixes the connection's commands, and runs the first.

@@ -54,14 +54,14 @@ func identify(fd int) (identity, error) {
 	if err := errors.Join(sys.Fstat(fd, &st), sys.Fstatfs(fd, &fs)); err != nil {
 		return identity{}, err
 	}
-	switch id := (identity{kind: fs.Type, dev: st.Dev, ino: st.Ino}); fs.Type {
+	id := identity{kind: fs.Type, dev: st.Dev, ino: st.Ino}
+	switch fs.Type {
 	case unix.FUSE_SUPER_MAGIC, unix.MSDOS_SUPER_MAGIC, unix.EXFAT_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC, unix.OVERLAYFS_SUPER_MAGIC:
-		return identity{kind: id.kind, dev: id.dev}, nil
+		id.ino = 0
 	case unix.NFS_SUPER_MAGIC:
-		return identity{kind: id.kind, ino: id.ino}, nil
-	default:
-		return id, nil
+		id.dev = 0
 	}
+	return id, nil
 }
 
 // wake makes sure that r.dir is open until the next rest.

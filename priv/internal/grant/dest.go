@@ -322,10 +322,11 @@ func (d *destGrant) narrow() bool {
 	folded := make(map[string]string)
 	for _, e := range d.top.Entries {
 		// The child must find out whether the filesystem takes two such names for one.
-		if other, alike := folded[entry.Fold(e.Name)]; alike && other != e.Name {
+		key := entry.Fold(e.Name)
+		if other, alike := folded[key]; alike && other != e.Name {
 			return false
 		}
-		folded[entry.Fold(e.Name)] = e.Name
+		folded[key] = e.Name
 		var st unix.Stat_t
 		exists := sys.Fstatat(d.dir.FD, d.diskName(e), &st, unix.AT_SYMLINK_NOFOLLOW) == nil
 		isDir := entry.KindOf(e.Mode) == entry.Directory

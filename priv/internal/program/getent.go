@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"gorsync/priv/internal/outer"
-
 	"golang.org/x/sys/unix"
+
+	"gorsync/priv/internal/outer"
 )
 
 // Getent returns what the C library's getent prints for keys. It knows the modules, such as LDAP's, that a

@@ -3,6 +3,8 @@
 // It trusts nothing that it reads, and allocates nothing by a size that it reads.
 package wire
 
+import "bytes"
+
 // A Tag says what a frame holds.
 type Tag uint8
 
@@ -35,12 +37,7 @@ const (
 const MaxMessage = 5119
 
 // TrimNULs drops the end mark that a peer written in C may count as part of a string.
-func TrimNULs(text []byte) []byte {
-	for len(text) > 0 && text[len(text)-1] == 0 {
-		text = text[:len(text)-1]
-	}
-	return text
-}
+func TrimNULs(text []byte) []byte { return bytes.TrimRight(text, "\x00") }
 
 const (
 	tagBase    = 7
