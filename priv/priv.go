@@ -12,11 +12,12 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
-	"gorsync/priv/internal/daemon"
-	"gorsync/priv/internal/forced"
-	"gorsync/priv/internal/outer"
-	"gorsync/priv/internal/output"
-	"gorsync/priv/internal/selfcheck"
+	"gorsync/priv/internal/privileged/client"
+	"gorsync/priv/internal/privileged/daemon"
+	"gorsync/priv/internal/privileged/forced"
+	"gorsync/priv/internal/privileged/outer"
+	"gorsync/priv/internal/privileged/selfcheck"
+	"gorsync/priv/internal/unprivileged/output"
 )
 
 // Main runs the command line args, which starts with the program's name, and returns the exit code.
@@ -60,11 +61,11 @@ func Main(args []string) int {
 	case o.Restrict.Enabled && !o.SandboxCheck:
 		return int(forced.Run(o))
 	case o.SandboxCheck || o.SandboxExplain:
-		return int(showSandbox(o, words))
+		return int(client.ShowSandbox(o, words))
 	case o.Server:
-		return int(serve(o))
+		return int(client.Serve(o))
 	}
-	return int(runClient(o, words))
+	return int(client.Run(o, words))
 }
 
 func parse(program string, words []string) (*options.Options, error) {

@@ -296,7 +296,7 @@ func (h *host) refuseLate(err error) *control.Result {
 	h.Options, h.Names, h.Sending, h.charset = *o, nil, o.Sender, nil
 	h.nameSelf()
 	if h.step(h.startUp) == nil {
-		result.Told = h.farewell(code, lines)
+		result.Told = h.farewell(code, lines, false)
 	}
 	return result
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 	"syscall"
 	"time"
 
@@ -38,7 +37,7 @@ func (s *session) await() (result *control.Result) {
 			if stop.DestEnded && s.o.Server {
 				within(grace, func() { <-s.destHeard })
 			}
-			told := s.farewell(stop.Code, stop.Lines)
+			told := s.farewell(stop.Code, stop.Lines, stop.Refused)
 			return &control.Result{Code: stop.Code, Bystander: true, Told: told}
 		case <-patience:
 			return s.failure(cause)
@@ -103,7 +102,7 @@ func (s *session) failure(err error) *control.Result {
 		return result
 	}
 	result := control.Failure(*s.program.Load(), s.explain(err))
-	result.Told = s.farewell(result.Code, result.Lines)
+	result.Told = s.farewell(result.Code, result.Lines, result.Refused)
 	return result
 }
 
@@ -127,7 +126,7 @@ func (s *session) explain(err error) error {
 
 // farewell tells the peer of a failure, and reports whether lines went to it. They must be
 // out before the exit code: in frames where errors travel so, or else on the monitor's standard error.
-func (s *session) farewell(code exit.Code, lines []string) (told bool) {
+func (s *session) farewell(code exit.Code, lines []string, refused bool) (told bool) {
 	if !s.settled.Load() || s.out == nil || code == exit.OK {
 		return false
 	}
@@ -135,7 +134,7 @@ func (s *session) farewell(code exit.Code, lines []string) (told bool) {
 		for _, line := range lines {
 			s.frame(report.Error, line)
 		}
-		if refusal := s.Command != nil && len(lines) == 1 && strings.Contains(lines[0], ": refused: "); !refusal {
+		if !refused || s.Command == nil { // a key's refusal is one line
 			s.frame(report.Error, code.Line(*s.program.Load(), *s.role.Load()))
 		}
 	}

@@ -273,7 +273,7 @@ func Failure(program string, err error) *Result {
 	case errors.Is(err, stream.ErrClosed):
 		return &Result{Code: exit.IPC, Bystander: true}
 	}
-	return &Result{Code: exit.CodeOf(err, exit.IPC), Lines: exit.Lines(program, err)}
+	return &Result{Code: exit.CodeOf(err, exit.IPC), Lines: exit.Lines(program, err), Refused: exit.IsRefusal(err)}
 }
 
 // Exit sends r, with the trouble that was noted, and ends the process.

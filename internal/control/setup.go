@@ -309,6 +309,8 @@ func TopOf(first *stream.Segment, only bool) *Top {
 type Stop struct {
 	Code  exit.Code
 	Lines []string
+	// Refused says that Lines are a refusal by a rule.
+	Refused bool
 	// DestEnded says that the stream from the destination is whole, and may still hold its last lines.
 	DestEnded bool
 }
@@ -320,6 +322,8 @@ type Nudge struct{}
 type Result struct {
 	Code  exit.Code // of a failure; otherwise Trouble decides
 	Lines []string  // say why it failed
+	// Refused says that Lines are a refusal by a rule.
+	Refused bool
 	// Bystander is set when the cause lay with another process here, whose code then counts.
 	Bystander bool
 	// PeerFailed is set when the peer sent Code, and has printed its own last line.

@@ -97,7 +97,9 @@ type Error struct {
 	Err  error
 	Hint string // how to fix it, printed on a line of its own
 	Bare bool   // rsync prints this text without its name in front
-	more []string
+	// Refused marks the refusal of a peer by a rule of the operator's. Refusef sets it.
+	Refused bool
+	more    []string
 }
 
 func (e *Error) Error() string {
@@ -112,6 +114,20 @@ func (e *Error) Unwrap() error { return e.Err }
 // Errorf returns an Error whose text follows the program's name.
 func Errorf(code Code, format string, args ...any) *Error {
 	return &Error{Code: code, Err: fmt.Errorf(format, args...)}
+}
+
+// RefusedPrefix starts the text of a refusal.
+const RefusedPrefix = "refused: "
+
+// Refusef returns the Error that refuses a peer what a rule of the operator's forbids.
+func Refusef(code Code, format string, args ...any) *Error {
+	return &Error{Code: code, Err: fmt.Errorf(RefusedPrefix+format, args...), Refused: true}
+}
+
+// IsRefusal reports whether err came from Refusef.
+func IsRefusal(err error) bool {
+	e, ok := errors.AsType[*Error](err)
+	return ok && e.Refused
 }
 
 // Baref returns an Error whose text is printed as it is.
@@ -168,16 +184,18 @@ func Lines(program string, err error) (lines []string) {
 // Reason words a system error as rsync does: "Permission denied (13)".
 // Any other error keeps its own text.
 func Reason(err error) string {
+	if errno, ok := errors.AsType[syscall.Errno](err); ok {
+		return fmt.Sprintf("%s (%d)", BareReason(err), int(errno))
+	}
+	return err.Error()
+}
+
+// BareReason is Reason without the number, as a few of rsync's messages have it.
+func BareReason(err error) string {
 	errno, ok := errors.AsType[syscall.Errno](err)
 	if !ok {
 		return err.Error()
 	}
 	text := errno.Error()
-	return fmt.Sprintf("%s%s (%d)", strings.ToUpper(text[:1]), text[1:], int(errno))
-}
-
-// BareReason is Reason without the number, as a few of rsync's messages have it.
-func BareReason(err error) string {
-	text, _, _ := strings.Cut(Reason(err), " (")
-	return text
+	return strings.ToUpper(text[:1]) + text[1:]
 }

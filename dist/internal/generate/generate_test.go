@@ -80,7 +80,7 @@ func TestManualHasEveryExitCode(t *testing.T) {
 
 func TestConfigPageHasEveryParameter(t *testing.T) {
 	page := strings.ReplaceAll(read(t, "docs/man/gorsyncd.conf.5"), `\-`, "-")
-	names := regexp.MustCompile(`\{name: "([^"]+)"`).FindAllStringSubmatch(read(t, "priv/internal/daemonconf/params.go"), -1)
+	names := regexp.MustCompile(`\{name: "([^"]+)"`).FindAllStringSubmatch(read(t, "priv/internal/privileged/daemonconf/params.go"), -1)
 	if len(names) < 50 {
 		t.Fatalf("found only %d parameters", len(names))
 	}

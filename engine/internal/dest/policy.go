@@ -51,7 +51,7 @@ func (g *generator) refuses(f *folder, name string, isDir bool) bool {
 // more is started; what is under way is finished, and then the run fails.
 func (g *generator) withinQuota() bool {
 	if g.files++; g.Policy.MaxFiles >= 0 && g.files > g.Policy.MaxFiles && g.overQuota == nil {
-		g.overQuota = exit.Errorf(exit.FileIO, "refused: more than %d files in one connection (--max-files)", g.Policy.MaxFiles)
+		g.overQuota = exit.Refusef(exit.FileIO, "more than %d files in one connection (--max-files)", g.Policy.MaxFiles)
 		if g.Peer != nil { // a daemon has no standard error, and the connection ends before the run does
 			g.errorf("%s", exit.Lines(g.o.Program, g.overQuota)[0])
 			g.overQuota = &exit.Error{Code: exit.FileIO}
@@ -63,7 +63,7 @@ func (g *generator) withinQuota() bool {
 // spend counts n more bytes of content against --max-bytes, holes and copied blocks included.
 func (d *Dest) spend(n int64) error {
 	if limit := d.Policy.MaxBytes; limit >= 0 && d.written.Add(n) > limit {
-		return exit.Errorf(exit.FileIO, "refused: more than %d bytes in one connection (--max-bytes)", limit)
+		return exit.Refusef(exit.FileIO, "more than %d bytes in one connection (--max-bytes)", limit)
 	}
 	return nil
 }

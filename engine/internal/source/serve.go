@@ -119,9 +119,9 @@ func (s *server) spend(size int64) error {
 	defer s.mu.Unlock()
 	switch p := &s.Policy; {
 	case p.MaxFiles >= 0 && s.stats.Served >= p.MaxFiles:
-		return exit.Errorf(exit.FileIO, "refused: more than %d files in one connection (--max-files)", p.MaxFiles)
+		return exit.Refusef(exit.FileIO, "more than %d files in one connection (--max-files)", p.MaxFiles)
 	case p.MaxBytes >= 0 && size > p.MaxBytes-s.stats.ServedSize:
-		return exit.Errorf(exit.FileIO, "refused: more than %d bytes in one connection (--max-bytes)", p.MaxBytes)
+		return exit.Refusef(exit.FileIO, "more than %d bytes in one connection (--max-bytes)", p.MaxBytes)
 	}
 	s.stats.Served, s.stats.ServedSize = s.stats.Served+1, s.stats.ServedSize+size
 	return nil

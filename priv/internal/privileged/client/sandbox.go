@@ -1,0 +1,104 @@
+package client
+
+import (
+	"gorsync/internal/exit"
+	"gorsync/internal/options"
+	"gorsync/priv/internal/confined/grant"
+	"gorsync/priv/internal/privileged/selfcheck"
+	"gorsync/priv/internal/unprivileged/explain"
+	"gorsync/priv/internal/unprivileged/output"
+)
+
+// ShowSandbox is --sandbox-check, or --sandbox-explain for a client.
+func ShowSandbox(o *options.Options, words []string) exit.Code {
+	o.Quiet, o.Stderr = false, options.New(o.Program).Stderr
+	out := output.New(o)
+	var err error
+	switch {
+	case o.Server:
+		err = exit.Errorf(exit.Usage, "a server does not take --sandbox-check or --sandbox-explain")
+	case o.SandboxCheck:
+		err = selfcheck.Run(out, o.SandboxWithout)
+	default:
+		err = explainClient(o, out, words)
+	}
+	if out.Flush(); err == nil {
+		err = out.Err
+	}
+	if err != nil {
+		return out.Fail(err, "client")
+	}
+	return exit.OK
+}
+
+func explainClient(o *options.Options, out *output.Output, words []string) error {
+	var does []string
+	if o.LogFile != "" {
+		does, o.LogFile = append(does, "appends to the log "+o.LogFile), "" // which must not be made now
+	}
+	c, err := newClient(o, out, words)
+	if err != nil {
+		return err
+	}
+	if c.plan.Mode == options.RemoteToRemote {
+		c.explainRelay(does)
+		return nil
+	}
+	c.Direct = c.Local && !needsWire(o)
+	var source, dest *grant.Description
+	if err := c.AsUser(func() (err error) { source, dest, err = c.describe(); return err }); err != nil {
+		return err
+	}
+
+	holds := "the connection"
+	switch remote := c.plan.Remote(); {
+	case o.ReadBatch != "":
+		holds = "the batch " + o.ReadBatch
+	case c.Local && !c.Direct:
+		does = append(does, "starts a second monitor, with a protocol child of its own, for the destination")
+	case remote.Kind == options.DaemonEndpoint:
+		does = append(does, "connects to the daemon on "+remote.Host)
+	case remote.Kind == options.ShellEndpoint:
+		does = append(does, "starts the remote shell for "+remote.Host+", which is not confined")
+	}
+	if o.WriteBatch != "" {
+		holds += ", and the batch " + o.WriteBatch
+	}
+	page := explain.Page{Out: out, Layers: c.Layers}
+	page.Kernel((source == nil || source.Mounts) && (dest == nil || dest.Mounts) && c.Layers.Mounts(c.Space.Cwd.FD))
+	if page.Monitor(does...); !c.Direct {
+		page.Protocol(holds)
+	}
+	if source != nil {
+		page.Files("the source", source)
+	}
+	if dest != nil {
+		page.Files("the destination", dest)
+	}
+	if !c.Sending && !c.plan.Listing {
+		page.Field("note", "the peer's first names decide this grant: if one is a directory where a file",
+			"is now, or the reverse, or if there are over 64, it is their parent directory")
+	}
+	return nil
+}
+
+// describe returns the grants of the filesystem children on this machine.
+func (c *client) describe() (source, dest *grant.Description, err error) {
+	o, names := c.Options, c.Requested
+	if c.Sending {
+		if source, err = c.DescribeSource(c.Sources, o.FilesFrom != ""); err != nil || !c.Local {
+			return source, nil, err
+		}
+		if names = c.Sources; c.HasList {
+			names = c.List
+		}
+	}
+	top, err := c.ExpectedTop(names, c.Local && !c.HasList, c.Dest)
+	if err != nil {
+		return nil, nil, err
+	}
+	// What a batch or a remote list holds is not known yet.
+	top.Dot = top.Dot || o.ReadBatch != "" || o.FilesFrom != "" && !c.HasList
+	dest, err = c.DescribeDest(c.Dest, top)
+	return source, dest, err
+}

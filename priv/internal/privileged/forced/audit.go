@@ -1,0 +1,187 @@
+package forced
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"time"
+	"unicode/utf16"
+
+	"gorsync/internal/control"
+	"gorsync/internal/exit"
+	"gorsync/internal/options"
+	"gorsync/priv/internal/confined/session"
+	"gorsync/priv/internal/privileged/ident"
+	"gorsync/priv/internal/unprivileged/output"
+)
+
+// The decisions.
+const (
+	allowed = "allowed"
+	refused = "refused"
+	failed  = "failed" // before any request was decided on
+)
+
+// A record is the audit line of one connection. Its field names are a promise.
+type record struct {
+	Time      string   `json:"time"`
+	User      string   `json:"user"`
+	SudoUser  string   `json:"sudo_user,omitempty"`
+	Client    string   `json:"client"`
+	Request   string   `json:"request"`
+	Direction string   `json:"direction"`
+	Options   []string `json:"options"`
+	Paths     []string `json:"paths"`
+	Decision  string   `json:"decision"`
+	Reason    string   `json:"reason"`
+	Files     int64    `json:"files"`
+	Bytes     int64    `json:"bytes"`
+	Deletions int64    `json:"deletions"`
+	Exit      int      `json:"exit"`
+}
+
+// maxText bounds each of a record's texts and lists as they stand in the line. A syslog
+// daemon cuts a long message, and a client must not be able to push the decision out of it.
+const maxText = 1024
+
+// clip cuts text where its escaped form passes limit, and returns the room that is left.
+func clip(text string, limit int) (string, int) {
+	for i, c := range text {
+		switch {
+		case c > 0xffff:
+			limit -= len(`\ud800\udc00`)
+		case c < ' ' || c > '~' || strings.ContainsRune("<>&", c):
+			limit -= len(`\u0000`)
+		case c == '"' || c == '\\':
+			limit -= len(`\"`)
+		default:
+			limit--
+		}
+		if limit < 0 {
+			return text[:i] + "...", limit
+		}
+	}
+	return text, limit
+}
+
+func clipped(text string, limit int) string {
+	text, _ = clip(text, limit)
+	return text
+}
+
+func clipAll(texts []string) []string {
+	all, room := []string{}, maxText
+	for _, text := range texts {
+		if room <= 0 {
+			return append(all, "...")
+		}
+		text, room = clip(text, room-len(`"",`))
+		all = append(all, text)
+	}
+	return all
+}
+
+func newRecord(start time.Time) record {
+	r := record{
+		Time: start.UTC().Format(time.RFC3339), SudoUser: os.Getenv("SUDO_USER"), Decision: failed,
+		Request: clipped(os.Getenv(commandVariable), maxText), Options: []string{}, Paths: []string{},
+	}
+	for _, name := range [...]string{"SSH_CLIENT", "SSH_CONNECTION"} {
+		if fields := strings.Fields(os.Getenv(name)); len(fields) > 0 {
+			r.Client = fields[0]
+		}
+	}
+	return r
+}
+
+// note adds the request as it was read, which under -s is more than the command tells.
+func (r *record) note(m *control.Arguments) {
+	var words []string
+	direction := "upload"
+	for _, s := range m.Settings {
+		switch {
+		case s.Name == "sender":
+			direction = "download"
+		case s.Name == "server" || s.Name == "rsh":
+		case s.Value == "":
+			words = append(words, s.Name)
+		default:
+			words = append(words, s.Name+"="+s.Value)
+		}
+	}
+	if r.Options, r.Paths = clipAll(words), clipAll(m.Paths[min(1, len(m.Paths)):]); len(m.Settings) > 0 {
+		r.Direction = direction
+	}
+}
+
+// conclude adds how the connection ended. Err is a failure from before the session, if there was one.
+func (r *record) conclude(o *options.Options, end *session.Ending, err error) {
+	var found bool
+	if r.User, found = new(ident.System).Name(false, uint32(os.Getuid())); !found {
+		r.User = strconv.Itoa(os.Getuid())
+	}
+	if r.Exit = int(end.Code()); len(end.Lines) > 0 {
+		r.Reason = strings.TrimPrefix(end.Lines[0], o.Program+": ")
+	} else if end.Code() != exit.OK {
+		r.Reason = end.Code().Meaning()
+	}
+	if end.Refused {
+		r.Decision, r.Reason = refused, strings.TrimPrefix(r.Reason, exit.RefusedPrefix)
+	}
+	if private, ok := errors.AsType[*privateError](err); ok {
+		r.Reason += ": " + private.path
+	}
+	r.Reason = clipped(r.Reason, maxText)
+	if n := &end.Counted; !o.DryRun && !o.OnlyWriteBatch {
+		r.Files, r.Bytes, r.Deletions = n.Transferred+n.Served, n.Literal+n.Matched+n.ServedSize, n.Removed
+		for _, deleted := range n.Deleted {
+			r.Deletions += deleted
+		}
+	}
+}
+
+// line returns r as JSON in printable ASCII, which no reader of logs can take for two lines.
+func (r *record) line() []byte {
+	text, _ := json.Marshal(r) // it holds only strings and numbers
+	var b []byte
+	for _, c := range string(text) {
+		if c < 0x7f {
+			b = append(b, byte(c))
+			continue
+		}
+		for _, unit := range utf16.AppendRune(nil, c) {
+			b = fmt.Appendf(b, `\u%04x`, unit)
+		}
+	}
+	return b
+}
+
+// An auditLog is the file of --audit-log, or else the path of a syslog socket.
+type auditLog struct {
+	file   *os.File
+	socket string
+}
+
+func (k *key) openAudit() (log auditLog, err error) {
+	if k.AuditLog != "" && k.cwd != nil {
+		log.file, err = k.openLog("--audit-log", k.AuditLog)
+	}
+	if log.file == nil {
+		log.socket = output.SyslogSocket
+	}
+	return log, err
+}
+
+// write adds r in one call, so that connections can share the log.
+func (l auditLog) write(r *record) error {
+	if l.file != nil {
+		_, err := l.file.Write(append(r.line(), '\n'))
+		return err
+	}
+	const auth = 4 << 3
+	(&output.Syslog{Socket: l.socket}).Send(auth, r.Decision != allowed, "gorsync", r.line())
+	return nil
+}
