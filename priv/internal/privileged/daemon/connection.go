@@ -135,10 +135,8 @@ func (c *connection) prepare() (setup *control.HostSetup, err error) {
 	if timeout := config.Defaults.Timeout; timeout > 0 {
 		setup.Patience = min(setup.Patience, timeout)
 	}
-	if setup.Proxy {
-		if trusted, _ := c.peer(false).Matches(c.text(config.ProxyProtocolHosts)); !trusted {
-			return nil, exit.Baref(exit.StartClient, "proxy protocol rejected from untrusted peer %s (%s)", c.host, c.addr)
-		}
+	if setup.Proxy && !c.trustsProxy() {
+		return nil, exit.Baref(exit.StartClient, "proxy protocol rejected from untrusted peer %s (%s)", c.host, c.addr)
 	}
 	if err := c.becomeDaemon(); err != nil {
 		return nil, err
@@ -249,29 +247,6 @@ func (c *connection) listing() *control.Verdict {
 		}
 	}
 	return v
-}
-
-func (c *connection) checkHost() error {
-	m := c.module
-	if m.ReverseLookup {
-		c.lookUpName()
-	}
-	c.vars["RSYNC_MODULE_NAME"], c.vars["RSYNC_HOST_NAME"], c.vars["RSYNC_HOST_ADDR"] = m.Name, c.host, c.addr.String()
-	peer := c.peer(m.ForwardLookup)
-	allowed, doubt := peer.Allowed(c.text(m.HostsAllow), c.text(m.HostsDeny))
-	c.host, c.vars["RSYNC_HOST_NAME"] = peer.Name, peer.Name
-	if doubt != nil {
-		c.log.printf("%v", doubt)
-	}
-	switch why := fmt.Sprintf("rsync denied on module %s %s", m.Name, c.from()); {
-	case !allowed && m.List:
-		return c.refuse(why, "access denied to %s %s", m.Name, c.from())
-	case !allowed:
-		return c.refuse(why, "Unknown module '%s'", m.Name)
-	case !c.o.Server:
-		c.log.printf("rsync allowed access on module %s %s", m.Name, c.from())
-	}
-	return nil
 }
 
 // admit lets in a client that has passed every check of who it is.

@@ -4,7 +4,6 @@
 package daemon
 
 import (
-	"fmt"
 	"os"
 	"strconv"
 
@@ -12,10 +11,10 @@ import (
 
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
-	"gorsync/internal/report"
 	"gorsync/internal/sys"
 	"gorsync/priv/internal/confined/session"
 	"gorsync/priv/internal/privileged/daemonconf"
+	"gorsync/priv/internal/unprivileged/confcheck"
 	"gorsync/priv/internal/unprivileged/output"
 )
 
@@ -130,25 +129,12 @@ func check(o *options.Options, out *output.Output) exit.Code {
 	config := load(o)
 	files, err := openFiles(config.DaemonChroot.Expand(os.LookupEnv))
 	if err != nil {
-		// Check names the line.
+		// The check names the line.
 		if files, err = openFiles(""); err != nil {
 			return out.Fail(err, "server")
 		}
 	}
-	var counts [daemonconf.Fatal + 1]int
-	for _, p := range config.Check(daemonconf.Machine{
-		Vars: os.LookupEnv, Root: os.Geteuid() == 0, ID: files.names.Lookup,
-		Open: func(path string) (*os.File, error) { return files.open(path, unix.O_RDONLY|unix.O_NONBLOCK, 0) },
-	}) {
-		counts[p.Severity]++
-		out.Line(report.Error, p.String())
-	}
-	errors := counts[daemonconf.Mistake] + counts[daemonconf.Fatal]
-	out.Line(report.Client, fmt.Sprintf("%s: modules: %d, errors: %d, warnings: %d", o.Config, len(config.Modules), errors, counts[daemonconf.Warning]))
-	if errors > 0 {
-		return exit.Usage
-	}
-	return exit.OK
+	return confcheck.Run(o, config, files.open, files.names, out)
 }
 
 // A handover gives a connection to a monitor. Its descriptor comes with it, or else is passedFD.

@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"net/netip"
 	"os"
@@ -104,4 +105,34 @@ func (c *connection) peer(forwardLookup bool) *daemonconf.Host {
 		h.Forward = forward
 	}
 	return h
+}
+
+// trustsProxy reports whether the other end may send a PROXY header.
+func (c *connection) trustsProxy() bool {
+	trusted, _ := c.peer(false).Matches(c.text(c.config.ProxyProtocolHosts))
+	return trusted
+}
+
+// checkHost applies the module's host rules.
+func (c *connection) checkHost() error {
+	m := c.module
+	if m.ReverseLookup {
+		c.lookUpName()
+	}
+	c.vars["RSYNC_MODULE_NAME"], c.vars["RSYNC_HOST_NAME"], c.vars["RSYNC_HOST_ADDR"] = m.Name, c.host, c.addr.String()
+	peer := c.peer(m.ForwardLookup)
+	allowed, doubt := peer.Allowed(c.text(m.HostsAllow), c.text(m.HostsDeny))
+	c.host, c.vars["RSYNC_HOST_NAME"] = peer.Name, peer.Name
+	if doubt != nil {
+		c.log.printf("%v", doubt)
+	}
+	switch why := fmt.Sprintf("rsync denied on module %s %s", m.Name, c.from()); {
+	case !allowed && m.List:
+		return c.refuse(why, "access denied to %s %s", m.Name, c.from())
+	case !allowed:
+		return c.refuse(why, "Unknown module '%s'", m.Name)
+	case !c.o.Server:
+		c.log.printf("rsync allowed access on module %s %s", m.Name, c.from())
+	}
+	return nil
 }

@@ -76,7 +76,7 @@ type Secret struct{ Name, Password string }
 
 // ReadSecrets reads a secrets file. It also returns the numbers of the lines that it could not read.
 func ReadSecrets(r io.Reader) (secrets []Secret, bad []int, err error) {
-	data, err := textfile.Read(r, maxFileSize)
+	data, err := textfile.Read(r, MaxFileSize)
 	if err != nil {
 		return nil, nil, err
 	}

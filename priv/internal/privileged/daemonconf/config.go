@@ -91,6 +91,14 @@ func (m *Module) Unreadable() error {
 	return nil
 }
 
+// Where returns the line that set the parameter for m, or else the module's own.
+func (m *Module) Where(param string) Place {
+	if s, ok := m.set[param]; ok {
+		return s.at
+	}
+	return m.At
+}
+
 // HasHooks reports whether m runs any command.
 func (m *Module) HasHooks() bool {
 	return m.EarlyExec != "" || m.PreXferExec != "" || m.PostXferExec != "" || m.NameConverter != ""

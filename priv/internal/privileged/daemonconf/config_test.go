@@ -4,7 +4,6 @@ import (
 	"errors"
 	"io/fs"
 	"net/netip"
-	"os"
 	"reflect"
 	"slices"
 	"strings"
@@ -181,9 +180,7 @@ func FuzzLoad(f *testing.F) {
 	f.Add(inUTF16("[m]\r\nfilter = - x\r\nrefuse options = !*\r\nearly exec = '%RSYNC_A%"), "")
 	f.Fuzz(func(t *testing.T, a, b string) {
 		c := parse(a, b)
-		for _, p := range c.Check(Machine{
-			Vars: noVars, Open: func(string) (*os.File, error) { return nil, fs.ErrNotExist }, ID: func(bool, string) (uint32, bool) { return 0, true },
-		}) {
+		for _, p := range c.Problems {
 			if p.At.File == "" || p.Text == "" {
 				t.Errorf("a problem without a place or a text: %+v", p)
 			}

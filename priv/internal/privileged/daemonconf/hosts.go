@@ -29,10 +29,10 @@ type network struct {
 	mask []byte
 }
 
-func hostPatterns(list string) []string { return strings.Fields(strings.ReplaceAll(list, ",", " ")) }
+func HostPatterns(list string) []string { return strings.Fields(strings.ReplaceAll(list, ",", " ")) }
 
-// parseNetwork returns nil and no error for a pattern that is a name.
-func parseNetwork(pattern string) (*network, error) {
+// ParseNetwork returns nil and no error for a pattern that is a name.
+func ParseNetwork(pattern string) (*network, error) {
 	text, maskText, masked := strings.Cut(pattern, "/")
 	if pattern[0] == '@' || !masked && !strings.Contains(text, ":") && strings.Trim(text, "0123456789.") != "" {
 		return nil, nil
@@ -94,11 +94,11 @@ func (n *network) contains(addr netip.Addr) bool {
 	return true
 }
 
-// coversAll reports whether list matches every host of both families.
-func coversAll(list string) bool {
+// CoversAll reports whether list matches every host of both families.
+func CoversAll(list string) bool {
 	var v4, v6 bool
-	for _, pattern := range hostPatterns(list) {
-		if n, _ := parseNetwork(pattern); pattern == "*" {
+	for _, pattern := range HostPatterns(list) {
+		if n, _ := ParseNetwork(pattern); pattern == "*" {
 			return true
 		} else if n != nil && slices.Max(n.mask) == 0 {
 			v4, v6 = v4 || n.addr.Is4(), v6 || n.addr.Is6()
@@ -110,7 +110,7 @@ func coversAll(list string) bool {
 // Matches reports whether a pattern of list covers h. If none does, the error
 // tells of one that could not be judged.
 func (h *Host) Matches(list string) (matched bool, doubt error) {
-	for _, pattern := range hostPatterns(list) {
+	for _, pattern := range HostPatterns(list) {
 		if matched, err := h.matches(pattern); matched {
 			return true, nil
 		} else if err != nil {
@@ -121,7 +121,7 @@ func (h *Host) Matches(list string) (matched bool, doubt error) {
 }
 
 func (h *Host) matches(pattern string) (bool, error) {
-	switch n, err := parseNetwork(pattern); {
+	switch n, err := ParseNetwork(pattern); {
 	case err != nil:
 		return false, err
 	case n != nil:

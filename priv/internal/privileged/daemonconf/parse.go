@@ -17,7 +17,7 @@ import (
 
 // Limits on a configuration.
 const (
-	maxFileSize = 64 << 20
+	MaxFileSize = 64 << 20
 	maxDepth    = 32
 	maxFiles    = 1 << 16
 )
@@ -40,7 +40,7 @@ func ReadPath(path string) (data []byte, names []string, err error) {
 		return nil, nil, err
 	}
 	defer f.Close()
-	data, err = textfile.Read(f, maxFileSize)
+	data, err = textfile.Read(f, MaxFileSize)
 	return data, nil, err
 }
 
