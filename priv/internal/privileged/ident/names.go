@@ -88,11 +88,9 @@ func (t *table) ask(keys ...string) error {
 		return fmt.Errorf("over %d names and ids are not in /etc/%s", maxAsked, t.database)
 	}
 	for part := range slices.Chunk(fresh, maxKeys) {
-		text, err := program.Getent(t.database, part...)
-		if err != nil {
+		if err := t.fetch(part); err != nil {
 			return err
 		}
-		t.add(records(text))
 		for _, key := range part {
 			t.asked[key] = true
 		}
@@ -186,13 +184,19 @@ func (s *System) Lookup(group bool, text string) (uint32, bool) {
 
 // Groups returns the groups of the user uid, the primary one first, or nil if there is no such user.
 func (s *System) Groups(uid uint32) []uint32 {
+	groups, _ := s.groups(uid) // fewer groups give fewer rights
+	return groups
+}
+
+// groups is Groups, with an error if there may be more.
+func (s *System) groups(uid uint32) ([]uint32, error) {
 	_, record := s.find(false, strconv.FormatUint(uint64(uid), 10))
 	if record == nil {
-		return nil
+		return nil, nil
 	}
 	primary, _ := number(record[3])
 	groups := []uint32{primary}
-	answer, _ := program.Getent("initgroups", record[0]) // the local file is the fall-back
+	answer, err := program.Getent("initgroups", record[0]) // the local file is the fall-back
 	listed := strings.Fields(answer)
 	if len(listed) == 0 {
 		s.mu.Lock()
@@ -210,7 +214,7 @@ func (s *System) Groups(uid uint32) []uint32 {
 			groups = append(groups, gid)
 		}
 	}
-	return groups
+	return groups, err
 }
 
 // CopyAs reads the value of --copy-as.

@@ -11,23 +11,27 @@ var userDatabases = []string{"/run/systemd/userdb", "/etc/userdb", "/run/userdb"
 
 // filesAreAll reports whether the C library is sure to know no more of database than its file in /etc does.
 func filesAreAll(database string) bool {
-	config, _ := os.ReadFile("/etc/nsswitch.conf") // without one, nothing is sure
-	return namesOnlyFiles(string(config), database, func() bool {
-		return slices.ContainsFunc(userDatabases, func(dir string) bool { _, err := os.Stat(dir); return !os.IsNotExist(err) })
-	})
+	return UsesOnly(database, func(service string) bool { return service == "files" || service == "systemd" && !systemdHasUsers() })
 }
 
-func namesOnlyFiles(config, database string, systemdHasUsers func() bool) (only bool) {
-	for line := range strings.Lines(config) {
+func systemdHasUsers() bool {
+	return slices.ContainsFunc(userDatabases, func(dir string) bool { _, err := os.Stat(dir); return !os.IsNotExist(err) })
+}
+
+// UsesOnly reports whether the C library is sure to ask only plain services about database.
+func UsesOnly(database string, plain func(service string) bool) (only bool) {
+	config, _ := os.ReadFile("/etc/nsswitch.conf") // without one, nothing is sure
+	for line := range strings.Lines(string(config)) {
 		line, _, _ = strings.Cut(line, "#")
 		name, services, _ := strings.Cut(line, ":")
 		if strings.TrimSpace(name) != database {
 			continue
 		}
 		for service := range strings.FieldsSeq(services) {
-			if only = service == "files" || service == "systemd" && !systemdHasUsers() || strings.HasPrefix(service, "["); !only {
+			if !plain(service) && !strings.HasPrefix(service, "[") {
 				return false
 			}
+			only = true
 		}
 	}
 	return only
