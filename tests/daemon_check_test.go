@@ -11,6 +11,11 @@ import (
 func TestDaemonCheckConfigFindsRisks(t *testing.T) {
 	w := servedTree(t, "", "")
 	const symlinks, ruleFiles = "symlink that leads past its filter", "per-directory rule files"
+	const inside, never = "lies inside the writable module", "can never match"
+	w.Files("mod", "secrets hook")
+	w.File("mod/more.inc", "")
+	w.Symlink("alias", "mod/sub")
+	w.Symlink("mod/out", "../secrets")
 	for _, c := range []struct {
 		module, warning string
 		warns           bool
@@ -24,6 +29,32 @@ func TestDaemonCheckConfigFindsRisks(t *testing.T) {
 		{"hosts allow = 10.0.0.0/8 | hosts deny = 0.0.0.0/0", "in neither", true},
 		{"hosts allow = 10.0.0.0/8 | hosts deny = 0.0.0.0/0 ::/0", "in neither", false},
 		{"hosts allow = 10.0.0.0/8 | hosts deny = *", "in neither", false},
+		{"read only = no | secrets file = $W/mod/secrets", inside, true},
+		{"read only = no | secrets file = $W/alias/g", inside, true},
+		{"read only = no | secrets file = $W/mod/out", inside, true},
+		{"read only = no | secrets file = $W/secrets", inside, false},
+		{"secrets file = $W/mod/secrets", "lies inside [m]", true},
+		{"secrets file = $W/up/dir/deep | [n] | path = $W/up/%RSYNC_USER_NAME% | read only = no", inside + " [n]", true},
+		{"read only = no | &merge $W/mod/more.inc", inside, true},
+		{"read only = no | path = $W", "the configuration", true},
+		{"&merge $W/mod/more.inc", inside, false},
+		{"read only = no | exclude from = $W/mod/f", inside, true},
+		{"read only = no | log file = $W/mod/new.log", inside, true},
+		{"read only = no | pre-xfer exec = sh $W/mod/hook", inside, true},
+		{"read only = no | post-xfer exec = /bin/ls $W/mod", inside, false},
+		{"reverse lookup = no | hosts deny = *.test", never, true},
+		{"reverse lookup = no | hosts deny = *.test | [global] | reverse lookup = no", never + ", since", true},
+		{"reverse lookup = no | forward lookup = no | hosts deny = a.test", never, true},
+		{"reverse lookup = no | hosts allow = @friends", never, true},
+		{"reverse lookup = no | hosts allow = a.test | hosts deny = *", never, false},
+		{"hosts deny = *.test", never, false},
+		{"secrets file = $W/secrets | auth users = *, bob:deny", never, true},
+		{"secrets file = $W/secrets | auth users = bob:deny, *", never, false},
+		{"hosts allow = ,", "expands to nothing", true},
+		{"hosts deny = %NO_SUCH_VARIABLE%", "is not set", true},
+		{"read only = no | write only = yes", `"refuse options = delete force"`, true},
+		{"read only = no | refuse options = delete", "not --force", true},
+		{"read only = no | write only = yes | refuse options = delete force", "force", false},
 		{"[global] | daemon uid = 1", "root's groups", harness.IsRoot()},
 		{"[global] | daemon uid = 1 | daemon gid = 1", "root's groups", false},
 	} {

@@ -4,12 +4,12 @@ import (
 	"fmt"
 	"os"
 	"strings"
-	"sync"
 
 	"golang.org/x/sys/unix"
 
 	"gorsync/internal/auth"
 	"gorsync/internal/control"
+	"gorsync/priv/internal/privileged/access"
 	"gorsync/priv/internal/privileged/daemonconf"
 )
 
@@ -54,12 +54,15 @@ func (c *connection) authenticate(user string, proves func(password string) bool
 	if err != nil {
 		c.log.printf("auth users: %v", err)
 	}
-	rule, group := daemonconf.MatchUser(rules, user, sync.OnceValue(func() []string { return c.groupsOf(user) }))
+	match, doubt := access.MatchUser(rules, user, c.files.names)
+	if doubt != nil {
+		c.log.printf("auth users: %v", doubt)
+	}
 	// The file is read and a response checked for every name, so that the time does not tell which exist.
 	secrets, trouble, remark := c.secrets()
 	var passwords []string
-	if rule != nil {
-		passwords = daemonconf.Passwords(secrets, rules, rule, user, group)
+	if match != nil {
+		passwords = match.Passwords(secrets, rules, user)
 	}
 	proved := false
 	for i := range 2 {
@@ -70,9 +73,9 @@ func (c *connection) authenticate(user string, proves func(password string) bool
 		}
 	}
 	switch {
-	case rule == nil:
+	case match == nil:
 		return "no matching rule"
-	case rule.Access == daemonconf.Deny:
+	case match.Access == daemonconf.Deny:
 		return "denied by rule"
 	case trouble != "":
 		if remark != nil {
@@ -85,22 +88,10 @@ func (c *connection) authenticate(user string, proves func(password string) bool
 		return "secret not found"
 	case !proved:
 		return "password mismatch"
-	case rule.Access != daemonconf.AsModule:
-		c.readOnly = rule.Access == daemonconf.ReadOnly
+	case match.Access != daemonconf.AsModule:
+		c.readOnly = match.Access == daemonconf.ReadOnly
 	}
 	return ""
-}
-
-func (c *connection) groupsOf(user string) (groups []string) {
-	names := c.files.names
-	if uid, ok := names.ID(false, user); ok {
-		for _, gid := range names.Groups(uid) {
-			if name, ok := names.Name(true, gid); ok {
-				groups = append(groups, name)
-			}
-		}
-	}
-	return groups
 }
 
 // secrets reads the module's secrets file. If it cannot, trouble is the log's word for that, and remark may say more.

@@ -1,26 +1,21 @@
 package daemon
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"os"
 	"strconv"
 	"strings"
-	"time"
+	"sync"
 
 	"golang.org/x/sys/unix"
 
+	"gorsync/priv/internal/privileged/access"
 	"gorsync/priv/internal/privileged/daemonconf"
+	"gorsync/priv/internal/privileged/hostname"
 	"gorsync/priv/internal/privileged/ident"
 )
-
-// unknown stands for the name of a host that has none.
-const unknown = "UNKNOWN"
-
-const lookupTime = 20 * time.Second
 
 // addrOf gives 0.0.0.0 for a socket that is not on IP.
 func addrOf(sa unix.Sockaddr) netip.AddrPort {
@@ -60,56 +55,42 @@ func (c *connection) lookUpName() {
 	if c.host != daemonconf.Undetermined {
 		return
 	}
-	if c.host = unknown; c.addr.IsUnspecified() {
+	c.host = daemonconf.Unknown
+	if c.addr.IsUnspecified() {
 		return
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), lookupTime)
-	defer cancel()
-	names, err := net.DefaultResolver.LookupAddr(ctx, c.addr.WithZone("").String())
+	names, err := hostname.Names(c.addr)
 	if len(names) == 0 {
 		why := "Name or service not known"
-		if !notFound(err) {
+		if err != nil {
 			why = "Temporary failure in name resolution"
 		}
 		c.log.printf("name lookup failed for %s: %s", c.addr, why)
 		return
 	}
-	name := strings.TrimSuffix(names[0], ".")
-	addrs, _ := forward(name) // without an answer, the name is not confirmed
+	addrs, _ := hostname.Addrs(names[0], c.addr) // without an answer, the name is not confirmed
 	if !c.peer(false).Among(addrs) {
-		c.log.printf("%s is not a known address for %q: spoofed address?", c.addr, name)
+		c.log.printf("%s is not a known address for %q: spoofed address?", c.addr, names[0])
 		return
 	}
-	c.host = name
-}
-
-func notFound(err error) bool {
-	dns, ok := errors.AsType[*net.DNSError](err)
-	return err == nil || ok && dns.IsNotFound
-}
-
-func forward(name string) ([]netip.Addr, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), lookupTime)
-	defer cancel()
-	addrs, err := net.DefaultResolver.LookupNetIP(ctx, "ip", name)
-	if notFound(err) {
-		return addrs, nil
-	}
-	return nil, err
+	c.host = names[0]
 }
 
 // peer returns the client as host rules see it.
-func (c *connection) peer(forwardLookup bool) *daemonconf.Host {
-	h := &daemonconf.Host{Addr: c.addr, Name: c.host, InNetgroup: ident.InNetgroup}
+func (c *connection) peer(forwardLookup bool) *access.Host {
+	h := &access.Host{Addr: c.addr, Name: c.host, InNetgroup: ident.InNetgroup}
+	if c.host != daemonconf.Undetermined && !c.addr.IsUnspecified() {
+		h.Reverse = sync.OnceValues(func() ([]string, error) { return hostname.Names(c.addr) })
+	}
 	if forwardLookup {
-		h.Forward = forward
+		h.Forward = func(name string) ([]netip.Addr, error) { return hostname.Addrs(name, c.addr) }
 	}
 	return h
 }
 
 // trustsProxy reports whether the other end may send a PROXY header.
 func (c *connection) trustsProxy() bool {
-	trusted, _ := c.peer(false).Matches(c.text(c.config.ProxyProtocolHosts))
+	trusted, _ := c.peer(false).Matches(daemonconf.HostPatterns(c.text(c.config.ProxyProtocolHosts)))
 	return trusted
 }
 
@@ -121,7 +102,7 @@ func (c *connection) checkHost() error {
 	}
 	c.vars["RSYNC_MODULE_NAME"], c.vars["RSYNC_HOST_NAME"], c.vars["RSYNC_HOST_ADDR"] = m.Name, c.host, c.addr.String()
 	peer := c.peer(m.ForwardLookup)
-	allowed, doubt := peer.Allowed(c.text(m.HostsAllow), c.text(m.HostsDeny))
+	allowed, doubt := peer.Allowed(m.HostRules(c.lookupVar))
 	c.host, c.vars["RSYNC_HOST_NAME"] = peer.Name, peer.Name
 	if doubt != nil {
 		c.log.printf("%v", doubt)

@@ -9,7 +9,6 @@ import (
 	"strings"
 	"syscall"
 
-	"gorsync/internal/filter"
 	"gorsync/internal/textfile"
 )
 
@@ -31,44 +30,37 @@ type UserRule struct {
 	Access  Access
 }
 
+var accessNames = [...]string{ReadOnly: "ro", ReadWrite: "rw", Deny: "deny"}
+
+func (r UserRule) String() string {
+	text := r.Pattern
+	if r.Group {
+		text = "@" + text
+	}
+	if r.Access != AsModule {
+		text += ":" + accessNames[r.Access]
+	}
+	return text
+}
+
 // UserRules reads "auth users". A rule with an unknown option denies, and is also an error.
 func UserRules(list string) (rules []UserRule, err error) {
 	for _, word := range Words(list) {
-		name, option, _ := strings.Cut(word, ":")
+		name, option, hasOption := strings.Cut(word, ":")
 		var r UserRule
-		r.Pattern, r.Group = strings.CutPrefix(name, "@")
-		switch strings.ToLower(option) {
-		case "":
-		case "ro":
-			r.Access = ReadOnly
-		case "rw":
-			r.Access = ReadWrite
-		case "deny":
-			r.Access = Deny
-		default:
+		r.Pattern, r.Group = strings.CutPrefix(strings.TrimSpace(name), "@")
+		if i := slices.Index(accessNames[:], strings.ToLower(strings.TrimSpace(option))); i > 0 {
+			r.Access = Access(i)
+		} else if hasOption {
 			r.Access, err = Deny, fmt.Errorf("%q has none of the options ro, rw and deny, and counts as deny", word)
+		}
+		if r.Pattern == "" && len(rules) > 0 && rules[len(rules)-1].Access == AsModule && (r.Access == Deny || r.Access == ReadOnly) {
+			rules[len(rules)-1].Access = r.Access
+			err = fmt.Errorf("%q has no name, and counts for the rule before it: write no space before the colon", word)
 		}
 		rules = append(rules, r)
 	}
 	return rules, err
-}
-
-// MatchUser returns the first rule for user, and the group by which it applies, if any.
-func MatchUser(rules []UserRule, user string, groups func() []string) (rule *UserRule, group string) {
-	for i, r := range rules {
-		if !r.Group && filter.Match(r.Pattern, user) {
-			return &rules[i], ""
-		}
-		if !r.Group {
-			continue
-		}
-		for _, group := range groups() {
-			if filter.Match(r.Pattern, group) {
-				return &rules[i], group
-			}
-		}
-	}
-	return nil, ""
 }
 
 // A Secret is one line of a secrets file. A group's Name starts with "@".
@@ -95,27 +87,6 @@ func ReadSecrets(r io.Reader) (secrets []Secret, bad []int, err error) {
 		}
 	}
 	return secrets, bad, nil
-}
-
-// Passwords returns those that let user in under rule, which is one of rules.
-//
-// A name in another letter case counts only where it cannot be somebody else's:
-// the rule spells the name out, and no rule covers the file's spelling.
-func Passwords(secrets []Secret, rules []UserRule, rule *UserRule, user, group string) (passwords []string) {
-	for _, name := range []string{user, "@" + group} {
-		i := slices.IndexFunc(secrets, func(s Secret) bool { return s.Name == name })
-		if bare, isGroup := strings.CutPrefix(name, "@"); i < 0 && rule.Group == isGroup && rule.Pattern == bare {
-			i = slices.IndexFunc(secrets, func(s Secret) bool {
-				return strings.EqualFold(s.Name, name) && !slices.ContainsFunc(rules, func(r UserRule) bool {
-					return r.Group && !isGroup || r.Group == isGroup && filter.Match(r.Pattern, strings.TrimPrefix(s.Name, "@"))
-				})
-			})
-		}
-		if i >= 0 && name != "@" {
-			passwords = append(passwords, secrets[i].Password)
-		}
-	}
-	return passwords
 }
 
 // CheckSecretsMode applies "strict modes" to a secrets file.

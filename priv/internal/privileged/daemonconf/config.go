@@ -16,6 +16,8 @@ type Config struct {
 	// Defaults are the module parameters that hold outside any module.
 	Defaults Module
 	Modules  []*Module
+	// Sources are the files and directories that it was read from.
+	Sources []string
 	// Problems are the lines that were not taken as they stand.
 	Problems []Problem
 }
@@ -60,15 +62,6 @@ type Module struct {
 type setting struct {
 	at         Place
 	unreadable bool // and it has no strictest value to take instead
-}
-
-func defaults() Module {
-	return Module{
-		ReadOnly: true, List: true, StrictModes: true, ReverseLookup: true, ForwardLookup: true,
-		MaxVerbosity: 1, LockFile: "/var/run/rsyncd.lock", SyslogTag: "rsyncd", SyslogFacility: facilityDaemon,
-		LogFormat: "%o %h [%a] %m (%u) %f %l",
-		set:       make(map[string]setting),
-	}
 }
 
 // Module returns the module that a client names, or nil.
@@ -182,6 +175,15 @@ func (t Text) expand(value func(name, before string) (string, bool)) string {
 		}
 		b.WriteByte('%')
 	}
+}
+
+// UnsetVariable returns an error if expanded text still refers to a variable.
+func UnsetVariable(expanded string) (err error) {
+	Text(expanded).Expand(func(name string) (string, bool) {
+		err = fmt.Errorf("the variable %%%s%% is not set", name)
+		return "", true
+	})
+	return err
 }
 
 // ExpandCommand is Expand for a shell command. The RSYNC_ variables may hold a

@@ -1,9 +1,7 @@
 package daemonconf
 
 import (
-	"errors"
 	"io/fs"
-	"net/netip"
 	"reflect"
 	"slices"
 	"strings"
@@ -56,14 +54,12 @@ func TestEachParameterHasItsOwnField(t *testing.T) {
 	var m Module
 	fields := map[any]bool{}
 	for _, p := range parameters() {
-		var field any
-		if p.global != nil {
-			field = p.global(&g)
-		} else {
-			field = p.module(&m)
-		}
-		if fields[field] = true; p.strictest != "" && assign(field, p.strictest, noVars) != nil {
-			t.Errorf("%s: bad strictest value", p.name)
+		field := p.field(&g, &m)
+		fields[field] = true
+		for _, value := range []string{p.initial, p.strictest} {
+			if value != "" && assign(field, value, noVars) != nil {
+				t.Errorf("%s: bad value %q", p.name, value)
+			}
 		}
 	}
 	const others = 3 // Name, At and set
@@ -120,57 +116,13 @@ func TestExpandCommand(t *testing.T) {
 	}
 }
 
-func TestHostRules(t *testing.T) {
-	for _, c := range []struct {
-		addr, allow, deny string
-		want              bool
-	}{
-		{"10.1.2.3", "", "", true},
-		{"10.1.2.3", "10.1.2.4,10.1.0.0/22", "", true},
-		{"10.1.4.3", "10.1.0.0/22 ::/0", "", false},
-		{"10.1.2.3", "10.0.0.3/255.0.0.255", "*", true},
-		{"10.0.0.3", "10.3", "", true},
-		{"10.1.2.3", "::ffff:10.1.2.3", "", true},
-		{"10.1.2.3", "10.1.2.*", "", false},
-		{"10.1.2.3", "*.EXAMPLE", "", true},
-		{"10.1.2.3", "::1", "10.9.9.9", true},
-		{"10.1.2.3", "@in", "", true},
-		{"10.1.2.3", "@out", "", false},
-		{"10.1.2.3", "alias", "", true},
-		{"fe80::1%eth0", "fe80::%eth0/ffff:ffff::", "", true},
-		{"fe80::1%eth0", "fe80::%eth1/64", "", false},
-		{"10.1.2.3", "10.1.2.3/", "", false},
-		{"10.1.2.3", "", "10.9.9.999", false},
-		{"10.1.2.3", "", "no-answer", false},
-	} {
-		h := Host{Addr: netip.MustParseAddr(c.addr), Name: "a.example", InNetgroup: func(group, _ string) (bool, error) { return group == "in", nil }}
-		h.Forward = func(name string) ([]netip.Addr, error) {
-			if name == "alias" {
-				return []netip.Addr{h.Addr}, nil
-			}
-			return nil, errors.New("no answer")
-		}
-		if got, _ := h.Allowed(c.allow, c.deny); got != c.want {
-			t.Errorf("%+v", c)
-		}
-	}
-}
-
 func TestSecrets(t *testing.T) {
 	const text = "# ann:no\nann: p:w \nann:second\nBOB:b\n@staff:s\nnonsense\n"
 	for _, variant := range append(saved(text), text) {
 		secrets, bad, err := ReadSecrets(strings.NewReader(variant))
-		if err != nil || !slices.Equal(bad, []int{6}) {
-			t.Fatalf("%q: %v, %v", variant, bad, err)
-		}
-		for _, c := range [][3]string{
-			{"ann", "ann", " p:w "}, {"@st*", "ann", " p:w |s"}, {"*", "ANN", ""}, {"*", "bob", ""}, {"bob", "bob", "b"}, {"bob BOB:ro", "bob", ""},
-		} {
-			rules, _ := UserRules(c[0])
-			rule, group := MatchUser(rules, c[1], func() []string { return []string{"staff"} })
-			if got := strings.Join(Passwords(secrets, rules, rule, c[1], group), "|"); got != c[2] {
-				t.Errorf("%q gives %q", c, got)
-			}
+		want := []Secret{{"ann", " p:w "}, {"ann", "second"}, {"BOB", "b"}, {"@staff", "s"}}
+		if err != nil || !slices.Equal(bad, []int{6}) || !slices.Equal(secrets, want) {
+			t.Errorf("%q: %q, %v, %v", variant, secrets, bad, err)
 		}
 	}
 }

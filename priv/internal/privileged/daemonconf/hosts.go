@@ -3,58 +3,116 @@ package daemonconf
 import (
 	"fmt"
 	"net/netip"
-	"slices"
 	"strconv"
 	"strings"
 
 	"gorsync/internal/filter"
 )
 
-// A Host is a peer, with the means to learn more about it.
-type Host struct {
-	Addr netip.Addr
+// These stand for the name of a host that has none, and of one that was not looked up.
+const (
+	Unknown      = "UNKNOWN"
+	Undetermined = "UNDETERMINED"
+)
+
+// A HostKind says how a HostPattern is matched.
+type HostKind uint8
+
+// The kinds of pattern.
+const (
+	Malformed       HostKind = iota
+	AnyHost                  // *
+	Network                  // an address, with or without a mask
+	HostName                 // a.example
+	NameWildcard             // *.example
+	AddressWildcard          // 10.1.*, which rsync takes for a name
+	Netgroup                 // @group
+	Nameless                 // Unknown or Undetermined
+)
+
+// A HostPattern is one item of a list of hosts.
+type HostPattern struct {
+	Kind HostKind
+	// Name is the item's text, less the @ of a netgroup.
 	Name string
-	// Forward returns the addresses of a name: none if it has none, and an error
-	// if that cannot be told. It is nil if forward look-ups are off.
-	Forward    func(name string) ([]netip.Addr, error)
-	InNetgroup func(group, host string) (bool, error)
+	// Addr and Mask are those of a Network. The mask need not be a prefix.
+	Addr netip.Addr
+	Mask []byte
+	// Err says why the item is Malformed.
+	Err error
 }
 
-// Undetermined is the Name of a host that was not looked up. A pattern that leads to its address replaces it.
-const Undetermined = "UNDETERMINED"
-
-// A network is an address with a mask, which need not be a prefix.
-type network struct {
-	addr netip.Addr
-	mask []byte
+// ByName reports whether p goes by what a look-up says.
+func (p HostPattern) ByName() bool {
+	return p.Kind == HostName || p.Kind == NameWildcard || p.Kind == Netgroup
 }
 
-func HostPatterns(list string) []string { return strings.Fields(strings.ReplaceAll(list, ",", " ")) }
+// HostRules are a module's "hosts allow" and "hosts deny".
+type HostRules struct {
+	Allow, Deny []HostPattern
+	// HasAllow tells a list that expands to nothing from one that was not given.
+	HasAllow bool
+}
 
-// ParseNetwork returns nil and no error for a pattern that is a name.
-func ParseNetwork(pattern string) (*network, error) {
-	text, maskText, masked := strings.Cut(pattern, "/")
-	if pattern[0] == '@' || !masked && !strings.Contains(text, ":") && strings.Trim(text, "0123456789.") != "" {
-		return nil, nil
+// HostRules reads m's lists of hosts.
+func (m *Module) HostRules(vars Vars) HostRules {
+	return HostRules{Allow: HostPatterns(m.HostsAllow.Expand(vars)), Deny: HostPatterns(m.HostsDeny.Expand(vars)), HasAllow: m.HostsAllow != ""}
+}
+
+// HostPatterns reads a list of hosts.
+func HostPatterns(list string) (patterns []HostPattern) {
+	for word := range strings.FieldsFuncSeq(list, func(r rune) bool { return r == ',' || blank(r) }) {
+		patterns = append(patterns, parseHost(word))
 	}
+	return patterns
+}
+
+func parseHost(word string) HostPattern {
+	p := HostPattern{Name: word, Err: UnsetVariable(word)}
+	switch {
+	case p.Err != nil:
+	case word[0] == '@':
+		p.Kind, p.Name = Netgroup, word[1:]
+	case strings.Trim(word, "*") == "":
+		p.Kind = AnyHost
+	case strings.EqualFold(word, Unknown) || strings.EqualFold(word, Undetermined):
+		p.Kind, p.Name = Nameless, strings.ToUpper(word)
+	case strings.ContainsAny(word, "/:") || strings.Trim(word, "0123456789.") == "":
+		if p.Addr, p.Mask, p.Err = parseNetwork(word); p.Err == nil {
+			p.Kind = Network
+		}
+	case strings.ContainsAny(word, `#;"'`):
+		p.Err = fmt.Errorf("malformed name %s: a list takes no quotes or semicolons, and a comment needs a line of its own", word)
+	case !filter.HasWildcard(word):
+		p.Kind = HostName
+	case word[0] != '*' && strings.Contains(word, ".") && strings.Trim(word, "0123456789.*?[-]") == "":
+		p.Kind = AddressWildcard
+	default:
+		p.Kind = NameWildcard
+	}
+	return p
+}
+
+func parseNetwork(word string) (addr netip.Addr, mask []byte, err error) {
+	text, maskText, masked := strings.Cut(word, "/")
 	addr, ok := parseAddr(text)
 	if !ok {
-		return nil, fmt.Errorf("malformed address %s", pattern)
+		return addr, nil, fmt.Errorf("malformed address %s", word)
 	}
-	n := &network{addr: addr, mask: make([]byte, addr.BitLen()/8)}
-	bits, err := strconv.Atoi(maskText)
-	if mask, maskErr := netip.ParseAddr(maskText); maskErr == nil && mask.BitLen() == addr.BitLen() {
-		n.mask = mask.AsSlice()
-		return n, nil
-	} else if !masked {
-		bits = addr.BitLen()
-	} else if err != nil || bits < 0 || bits > addr.BitLen() {
-		return nil, fmt.Errorf("malformed mask in %s", pattern)
+	if spelled, err := netip.ParseAddr(maskText); err == nil && spelled.BitLen() == addr.BitLen() {
+		return addr, spelled.AsSlice(), nil
 	}
+	bits := addr.BitLen()
+	if masked {
+		if bits, err = strconv.Atoi(maskText); err != nil || bits < 0 || bits > addr.BitLen() {
+			return addr, nil, fmt.Errorf("malformed mask in %s", word)
+		}
+	}
+	mask = make([]byte, addr.BitLen()/8)
 	for i := range bits {
-		n.mask[i/8] |= 0x80 >> (i % 8)
+		mask[i/8] |= 0x80 >> (i % 8)
 	}
-	return n, nil
+	return addr, mask, nil
 }
 
 // parseAddr also takes the C library's forms of an IPv4 address, such as 127.1.
@@ -76,87 +134,4 @@ func parseAddr(text string) (netip.Addr, bool) {
 		whole = whole<<bits | n
 	}
 	return netip.AddrFrom4([4]byte{byte(whole >> 24), byte(whole >> 16), byte(whole >> 8), byte(whole)}), true
-}
-
-func (n *network) contains(addr netip.Addr) bool {
-	if n.addr.Is4In6() && addr.Is4() {
-		addr = netip.AddrFrom16(addr.As16())
-	}
-	if addr.BitLen() != n.addr.BitLen() || n.addr.Zone() != "" && n.addr.Zone() != addr.Zone() {
-		return false
-	}
-	a, b := addr.AsSlice(), n.addr.AsSlice()
-	for i, mask := range n.mask {
-		if (a[i]^b[i])&mask != 0 {
-			return false
-		}
-	}
-	return true
-}
-
-// CoversAll reports whether list matches every host of both families.
-func CoversAll(list string) bool {
-	var v4, v6 bool
-	for _, pattern := range HostPatterns(list) {
-		if n, _ := ParseNetwork(pattern); pattern == "*" {
-			return true
-		} else if n != nil && slices.Max(n.mask) == 0 {
-			v4, v6 = v4 || n.addr.Is4(), v6 || n.addr.Is6()
-		}
-	}
-	return v4 && v6
-}
-
-// Matches reports whether a pattern of list covers h. If none does, the error
-// tells of one that could not be judged.
-func (h *Host) Matches(list string) (matched bool, doubt error) {
-	for _, pattern := range HostPatterns(list) {
-		if matched, err := h.matches(pattern); matched {
-			return true, nil
-		} else if err != nil {
-			doubt = err
-		}
-	}
-	return false, doubt
-}
-
-func (h *Host) matches(pattern string) (bool, error) {
-	switch n, err := ParseNetwork(pattern); {
-	case err != nil:
-		return false, err
-	case n != nil:
-		return n.contains(h.Addr), nil
-	case pattern[0] == '@':
-		return h.InNetgroup(pattern[1:], h.Name)
-	case filter.MatchFold(pattern, h.Name):
-		return true, nil
-	case h.Forward == nil || filter.HasWildcard(pattern):
-		return false, nil
-	}
-	addrs, err := h.Forward(pattern)
-	if !h.Among(addrs) {
-		return false, err
-	}
-	if h.Name == Undetermined {
-		h.Name = pattern
-	}
-	return true, nil
-}
-
-// Among reports whether h's address is one of addrs.
-func (h *Host) Among(addrs []netip.Addr) bool {
-	return slices.ContainsFunc(addrs, func(a netip.Addr) bool { return a.Unmap().WithZone("") == h.Addr.WithZone("") })
-}
-
-// Allowed applies "hosts allow" and "hosts deny". A pattern that cannot be
-// judged lets nobody in, and in deny keeps everybody out; doubt tells of it.
-func (h *Host) Allowed(allow, deny string) (allowed bool, doubt error) {
-	if allowed, doubt = h.Matches(allow); allowed || deny == "" {
-		return allowed || allow == "", doubt
-	}
-	denied, err := h.Matches(deny)
-	if err != nil {
-		return false, err
-	}
-	return !denied, doubt
 }

@@ -17,6 +17,8 @@ type parameter struct {
 	name   string
 	global func(*Global) any
 	module func(*Module) any
+	// initial is a module parameter's default, unless that is its field's zero.
+	initial string
 	// strictest is what a switch is set to when its value cannot be read. With
 	// none, neither value is the safe one, and the module is closed.
 	strictest string
@@ -48,14 +50,14 @@ var parameters = sync.OnceValue(func() []parameter {
 		{name: "charset", module: func(m *Module) any { return &m.Charset }},
 		{name: "max connections", module: func(m *Module) any { return &m.MaxConnections }},
 		{name: "log file", module: func(m *Module) any { return &m.LogFile }},
-		{name: "syslog facility", module: func(m *Module) any { return &m.SyslogFacility }, strictest: "daemon"},
-		{name: "syslog tag", module: func(m *Module) any { return &m.SyslogTag }},
-		{name: "max verbosity", module: func(m *Module) any { return &m.MaxVerbosity }, strictest: "0"},
-		{name: "lock file", module: func(m *Module) any { return &m.LockFile }},
-		{name: "read only", module: func(m *Module) any { return &m.ReadOnly }, strictest: "yes"},
+		{name: "syslog facility", module: func(m *Module) any { return &m.SyslogFacility }, initial: "daemon", strictest: "daemon"},
+		{name: "syslog tag", module: func(m *Module) any { return &m.SyslogTag }, initial: "rsyncd"},
+		{name: "max verbosity", module: func(m *Module) any { return &m.MaxVerbosity }, initial: "1", strictest: "0"},
+		{name: "lock file", module: func(m *Module) any { return &m.LockFile }, initial: "/var/run/rsyncd.lock"},
+		{name: "read only", module: func(m *Module) any { return &m.ReadOnly }, initial: "yes", strictest: "yes"},
 		{name: "write only", module: func(m *Module) any { return &m.WriteOnly }, strictest: "yes"},
 		{name: "open noatime", module: func(m *Module) any { return &m.OpenNoatime }, strictest: "unset"},
-		{name: "list", module: func(m *Module) any { return &m.List }, strictest: "no"},
+		{name: "list", module: func(m *Module) any { return &m.List }, initial: "yes", strictest: "no"},
 		{name: "uid", module: func(m *Module) any { return &m.UID }},
 		{name: "gid", module: func(m *Module) any { return &m.GID }},
 		{name: "fake super", module: func(m *Module) any { return &m.FakeSuper }},
@@ -69,15 +71,15 @@ var parameters = sync.OnceValue(func() []parameter {
 		{name: "auth users", module: func(m *Module) any { return &m.AuthUsers }},
 		{name: "secrets file", module: func(m *Module) any { return &m.SecretsFile }},
 		{name: "auth digest", module: func(m *Module) any { return &m.AuthDigest }},
-		{name: "strict modes", module: func(m *Module) any { return &m.StrictModes }, strictest: "yes"},
+		{name: "strict modes", module: func(m *Module) any { return &m.StrictModes }, initial: "yes", strictest: "yes"},
 		{name: "hosts allow", module: func(m *Module) any { return &m.HostsAllow }},
 		{name: "hosts deny", module: func(m *Module) any { return &m.HostsDeny }},
-		{name: "reverse lookup", module: func(m *Module) any { return &m.ReverseLookup }},
-		{name: "forward lookup", module: func(m *Module) any { return &m.ForwardLookup }},
+		{name: "reverse lookup", module: func(m *Module) any { return &m.ReverseLookup }, initial: "yes"},
+		{name: "forward lookup", module: func(m *Module) any { return &m.ForwardLookup }, initial: "yes"},
 		{name: "ignore errors", module: func(m *Module) any { return &m.IgnoreErrors }, strictest: "no"},
 		{name: "ignore nonreadable", module: func(m *Module) any { return &m.IgnoreNonreadable }, strictest: "yes"},
 		{name: "transfer logging", module: func(m *Module) any { return &m.TransferLogging }, strictest: "yes"},
-		{name: "log format", module: func(m *Module) any { return &m.LogFormat }, prose: true},
+		{name: "log format", module: func(m *Module) any { return &m.LogFormat }, initial: "%o %h [%a] %m (%u) %f %l", prose: true},
 		{name: "timeout", module: func(m *Module) any { return &m.Timeout }},
 		{name: "refuse options", module: func(m *Module) any { return &m.RefuseOptions }},
 		{name: "dont compress", module: func(m *Module) any { return &m.DontCompress }},
@@ -91,6 +93,27 @@ var parameters = sync.OnceValue(func() []parameter {
 	}
 	return all
 })
+
+func defaults() Module {
+	m := Module{set: make(map[string]setting)}
+	for _, p := range parameters() {
+		if p.initial != "" {
+			_ = assign(p.module(&m), p.initial, nil) // the table holds only valid values, and no variable
+		}
+	}
+	return m
+}
+
+// Text returns the value of the text parameter of that name, as it is for m.
+func (c *Config) Text(m *Module, name string) Text { return *lookup(name).field(&c.Global, m).(*Text) }
+
+// field returns a pointer to p's value, which is in g or in m.
+func (p *parameter) field(g *Global, m *Module) any {
+	if p.global != nil {
+		return p.global(g)
+	}
+	return p.module(m)
+}
 
 // keyOf drops what does not tell two names apart: case and white space.
 func keyOf(name string) string {
@@ -135,11 +158,8 @@ func meant(line string) *parameter {
 // A Facility is a syslog facility, shifted as in a message's priority.
 type Facility int
 
-const (
-	facilityDaemon Facility = 3 << 3
-	facilityNames           = "kern user mail daemon auth syslog lpr news uucp cron authpriv ftp - - - - " +
-		"local0 local1 local2 local3 local4 local5 local6 local7"
-)
+const facilityNames = "kern user mail daemon auth syslog lpr news uucp cron authpriv ftp - - - - " +
+	"local0 local1 local2 local3 local4 local5 local6 local7"
 
 func parseFacility(value string) (Facility, bool) {
 	if value = strings.ToLower(value); value == "security" {

@@ -80,6 +80,7 @@ func Load(path string, overrides []string, read Reader, vars Vars) *Config {
 	p := &parser{read: read, vars: vars, overrides: overrides, byKey: make(map[string]*Module)}
 	p.defaults = defaults()
 	p.defaults.At.File = path
+	p.config.Sources = []string{path}
 	data, names, err := read(path)
 	if err == nil && names != nil {
 		err = unix.EISDIR
@@ -222,7 +223,6 @@ func (p *parser) override() {
 // set gives param its value, unless err already says that there is none to read.
 func (p *parser) set(at Place, param *parameter, value string, err error) {
 	m := p.module
-	var field any
 	switch {
 	case param.global != nil && m != nil:
 		p.report(at, Mistake, "%q is global, and is ignored in a module", param.name).Logged = []string{
@@ -235,11 +235,7 @@ func (p *parser) set(at Place, param *parameter, value string, err error) {
 	case m == nil:
 		m = &p.defaults
 	}
-	if param.global != nil {
-		field = param.global(&p.Global)
-	} else {
-		field = param.module(m)
-	}
+	field := param.field(&p.Global, m)
 	if err == nil {
 		err = assign(field, value, p.vars)
 	}
@@ -298,6 +294,7 @@ func (p *parser) include(at Place, path, suffix string, apart bool) {
 		p.report(at, Fatal, "cannot read %q: %s", path, exit.Reason(err))
 		return
 	}
+	p.config.Sources = append(p.config.Sources, path)
 	for _, name := range names {
 		if suffix != "" && strings.HasSuffix(name, suffix) {
 			p.include(at, filepath.Join(path, name), "", apart)

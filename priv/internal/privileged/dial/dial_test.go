@@ -7,11 +7,8 @@ import (
 )
 
 func TestAskSystem(t *testing.T) {
-	want := []netip.Addr{netip.MustParseAddr("127.0.0.7"), netip.MustParseAddr("127.0.0.8")}
-	if got := listedAddrs("127.0.0.7       STREAM localhost\n127.0.0.7       DGRAM\n::ffff:127.0.0.9 RAW\n127.0.0.8 STREAM\n"); !slices.Equal(got, want) {
-		t.Errorf("got %v, want %v", got, want)
-	}
-	if got := askSystem("127.0.0.7", "4"); !slices.Equal(got, want[:1]) {
+	want := []netip.Addr{netip.MustParseAddr("127.0.0.7")}
+	if got := askSystem("127.0.0.7", "4"); !slices.Equal(got, want) {
 		t.Errorf("getent gave %v", got)
 	}
 	if got := askSystem("127.0.0.7", "6"); got != nil {

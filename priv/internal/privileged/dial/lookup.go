@@ -5,11 +5,9 @@ import (
 	"errors"
 	"net"
 	"net/netip"
-	"slices"
 	"strconv"
-	"strings"
 
-	"gorsync/priv/internal/privileged/program"
+	"gorsync/priv/internal/privileged/hostname"
 )
 
 // These keep the C library's words, which people search for.
@@ -56,18 +54,7 @@ func askSystem(host, version string) []netip.Addr {
 	if host == "" {
 		return nil
 	}
-	out, _ := program.Getent(database, host) // a failure lists no address
-	return listedAddrs(out)
-}
-
-// listedAddrs returns the addresses in what getent has printed.
-func listedAddrs(out string) (addrs []netip.Addr) {
-	for line := range strings.Lines(out) {
-		text, _, _ := strings.Cut(line, " ")
-		if addr, err := netip.ParseAddr(text); err == nil && !addr.Is4In6() && !slices.Contains(addrs, addr) {
-			addrs = append(addrs, addr)
-		}
-	}
+	addrs, _, _ := hostname.Getent(database, host) // a failure lists no address
 	return addrs
 }
 

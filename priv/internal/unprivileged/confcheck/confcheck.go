@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"os"
 
-	"golang.org/x/sys/unix"
-
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
@@ -21,10 +19,7 @@ type Opener func(path string, flags int, mode uint32) (*os.File, error)
 
 // Run prints the errors and risks of config, and a line of totals.
 func Run(o *options.Options, config *daemonconf.Config, open Opener, names *ident.System, out *output.Output) exit.Code {
-	problems := check(config, Machine{
-		Vars: os.LookupEnv, Root: os.Geteuid() == 0, ID: names.Lookup,
-		Open: func(path string) (*os.File, error) { return open(path, unix.O_RDONLY|unix.O_NONBLOCK, 0) },
-	})
+	problems := check(config, open, names)
 	warnings := 0
 	for _, p := range problems {
 		if p.Severity == daemonconf.Warning {
