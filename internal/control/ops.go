@@ -115,6 +115,9 @@ type DeniedError struct {
 func (e *DeniedError) Error() string { return e.Rule }
 func (e *DeniedError) Unwrap() error { return e.Errno }
 
+// Denial returns the rule, to packages that cannot import this one.
+func (e *DeniedError) Denial() string { return e.Rule }
+
 // Err returns the operation's error, if it had one.
 func (o *Outcome) Err() error {
 	switch {

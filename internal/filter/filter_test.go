@@ -33,7 +33,7 @@ func must[T any](value T, err error) T {
 }
 
 func rulesOf(f files, args ...string) ([]Rule, error) {
-	return FromOptions(must(options.Parse("rsync", append(args, "a", "b"), noEnv)), false, f.load, noEnv)
+	return FromOptions(must(options.Parse("rsync", append(args, "a", "b"), noEnv)), false, Loader(f.load).merging(), noEnv)
 }
 
 func hides(s *Scope, name string, isDir bool) bool {

@@ -9,7 +9,7 @@ import (
 
 // FromOptions returns a client's rules: those of its command line, then those
 // that other options imply. [Notices] tells what to print about them.
-func FromOptions(o *options.Options, pull bool, load Loader, getenv func(string) string) ([]Rule, error) {
+func FromOptions(o *options.Options, pull bool, load MergeLoader, getenv func(string) string) ([]Rule, error) {
 	p := newParser(load, getenv, o.From0, "client")
 	if err := p.addArgs(o.Filters); err != nil {
 		return nil, err
@@ -42,15 +42,16 @@ type File struct {
 
 // FilesOf loads the files that a server's options name, and those that these
 // merge, up to the first fault. Standard input is the connection, and is left alone.
-func FilesOf(o *options.Options, load Loader) map[string]File {
+func FilesOf(o *options.Options, load MergeLoader) map[string]File {
 	files := map[string]File{}
-	p := newParser(func(name string) ([]byte, error) {
+	p := newParser(func(name, from string) ([]byte, error) {
 		if name == "-" {
 			return nil, fs.ErrPermission
 		}
+		// A file that another names is loaded anew, since it may be denied to that one.
 		file, known := files[name]
-		if !known {
-			file.Data, file.Err = load(name)
+		if !known || from != "" {
+			file.Data, file.Err = load(name, from)
 			files[name] = file
 		}
 		return file.Data, file.Err

@@ -19,6 +19,19 @@ const cvsPatterns = "RCS SCCS CVS CVS.adm RCSLOG cvslog.* tags TAGS .make.state 
 // A Loader returns the contents of a rule file.
 type Loader func(path string) ([]byte, error)
 
+// A MergeLoader is a Loader that is told which rule file names path, if one does.
+type MergeLoader func(path, from string) ([]byte, error)
+
+func (load Loader) merging() MergeLoader {
+	return func(path, _ string) ([]byte, error) { return load(path) }
+}
+
+// A denial is an error of a Loader or an Opener that comes from a rule, and not from the system.
+type denial interface {
+	error
+	Denial() string
+}
+
 // A parser builds one list of rules, expanding merge files as it meets them.
 type parser struct {
 	// open returns a merge file's contents and the name to know it by. From is
@@ -34,9 +47,9 @@ type parser struct {
 	depth, files int
 }
 
-func newParser(load Loader, getenv func(string) string, from0 bool, role string) *parser {
-	return &parser{getenv: getenv, from0: from0, role: role, open: func(name, _ string) ([]byte, string, error) {
-		data, err := load(name)
+func newParser(load MergeLoader, getenv func(string) string, from0 bool, role string) *parser {
+	return &parser{getenv: getenv, from0: from0, role: role, open: func(name, from string) ([]byte, string, error) {
+		data, err := load(name, from)
 		return data, name, err
 	}}
 }
@@ -108,10 +121,14 @@ func (p *parser) openError(name string, by *Rule, err error) error {
 	if by.Include {
 		what = "include"
 	}
+	failure := exit.Errorf(exit.FileIO, "[%s] failed to open %s file %s: %s", p.role, what, name, exit.Reason(err))
 	if by.File != "" {
-		return exit.Baref(exit.FileIO, "failed to open %s file %s", what, by.quote(name))
+		failure = exit.Baref(exit.FileIO, "failed to open %s file %s", what, by.quote(name))
 	}
-	return exit.Errorf(exit.FileIO, "[%s] failed to open %s file %s: %s", p.role, what, name, exit.Reason(err))
+	if denied, ok := errors.AsType[denial](err); ok {
+		failure.Hint = denied.Denial()
+	}
+	return failure
 }
 
 func (p *parser) parseFile(data []byte, path string, s syntax) error {
@@ -164,8 +181,12 @@ func (p *parser) addCVS(r Rule) error {
 	}
 	if p.getenv != nil {
 		if home := p.getenv("HOME"); home != "" {
-			// The file is optional, and a server may be unwilling to read it.
-			if data, path, err := p.open(home+"/"+cvsIgnore, ""); err == nil {
+			// The file is optional, but one that is denied is not absent.
+			data, path, err := p.open(home+"/"+cvsIgnore, "")
+			if _, denied := errors.AsType[denial](err); denied {
+				return p.openError(path, &Rule{}, err)
+			}
+			if err == nil {
 				if err := own.parseFile(data, path, s); err != nil {
 					return err
 				}
@@ -218,7 +239,7 @@ func NamesMerge(fileContents []byte, name string, from0 bool) bool {
 // anchored at the module's root, which a Scope takes from Config.Root, and an
 // excluded directory takes its contents with it.
 func ForDaemon(filter, includeFrom, include, excludeFrom, exclude string, load Loader) ([]Rule, error) {
-	p := newParser(load, nil, false, "Receiver")
+	p := newParser(load.merging(), nil, false, "Receiver")
 	if err := p.parse(filter, syntax{words: true}); err != nil {
 		return nil, err
 	}

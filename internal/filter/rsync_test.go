@@ -54,7 +54,7 @@ func opener(dir, name, _ string) ([]byte, error) { return os.ReadFile(filepath.J
 
 func rulesIn(top string, args []string) ([]Rule, error) {
 	o := must(options.Parse("rsync", append(slices.Clone(args), "a", "b"), noEnv))
-	return FromOptions(o, false, func(name string) ([]byte, error) { return opener(top, name, "") }, noEnv)
+	return FromOptions(o, false, func(name, _ string) ([]byte, error) { return opener(top, name, "") }, noEnv)
 }
 
 // walk returns the names that a sender lists, and its --debug=filter lines.

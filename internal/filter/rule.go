@@ -4,6 +4,7 @@
 package filter
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -139,6 +140,11 @@ func DirMergeNames(rules []Rule) []string {
 		}
 	}
 	return names
+}
+
+// ReadsFiles reports whether a Scope of rules for side looks for per-directory files.
+func ReadsFiles(rules []Rule, side Side) bool {
+	return slices.ContainsFunc(rules, func(r Rule) bool { return r.Kind == DirMerge && r.appliesTo(side) })
 }
 
 // Notices returns the lines that a list's author should see on standard error.

@@ -98,7 +98,7 @@ func FromWire(lines []string, o *options.Options, modern bool, load Loader, gete
 	if o.Sender {
 		role = "sender"
 	}
-	p := newParser(load, getenv, o.From0, role)
+	p := newParser(load.merging(), getenv, o.From0, role)
 	if err := p.addArgs(o.Filters); err != nil {
 		return nil, err
 	}

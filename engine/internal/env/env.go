@@ -134,7 +134,7 @@ func (e *Env) readRules(dir *tree.Dir, in, name, from string) ([]byte, error) {
 			return nil, fs.ErrNotExist
 		}
 		data, err := readFile(dir, name)
-		if !errors.Is(err, unix.ELOOP) {
+		if err != errAskMonitor {
 			return data, err
 		}
 	}
@@ -160,7 +160,16 @@ func (e *Env) Hides(dir *tree.Dir, name string, isDir bool) bool {
 	return false
 }
 
+// errAskMonitor is for a rule file that is a symlink, a device or a special file. The monitor decides on those.
+var errAskMonitor = errors.New("not a regular file")
+
 func readFile(dir *tree.Dir, name string) ([]byte, error) {
+	var st tree.Stat
+	if err := dir.Stat(name, &st); err != nil {
+		return nil, err
+	} else if kind := entry.KindOf(st.Mode); kind != entry.Regular && kind != entry.Directory {
+		return nil, errAskMonitor
+	}
 	f, err := dir.Open(name, unix.O_RDONLY, 0)
 	if err != nil {
 		return nil, err

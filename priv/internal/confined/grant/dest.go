@@ -11,6 +11,7 @@ import (
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
 	"gorsync/internal/exit"
+	"gorsync/internal/filter"
 	"gorsync/internal/report"
 	"gorsync/internal/stream"
 	"gorsync/internal/sys"
@@ -37,6 +38,7 @@ func (j *Job) Dest(p string, top *control.Top) (*Grant, *control.DestSetup, erro
 		return nil, nil, err
 	}
 	o := j.Options
+	g.ruleFiles.side = filter.Receiver
 	d := destGrant{Grant: g, setup: new(control.DestSetup), top: top, dry: o.DryRun || o.OnlyWriteBatch || o.ListOnly}
 	if d.setup.UID, d.setup.GID, d.setup.Groups = j.identity(); o.ListOnly {
 		return g, d.setup, nil
@@ -47,6 +49,9 @@ func (j *Job) Dest(p string, top *control.Top) (*Grant, *control.DestSetup, erro
 		if err := d.find(p); err != nil {
 			return nil, nil, err
 		}
+	}
+	if d.dir != nil {
+		j.fence(d.dir)
 	}
 	found := d.dir != nil || d.absent != ""
 	if found {
@@ -68,6 +73,7 @@ func (j *Job) Dest(p string, top *control.Top) (*Grant, *control.DestSetup, erro
 	if found {
 		err = d.grantOptions()
 	}
+	d.prepareRules()
 	return g, d.setup, err
 }
 

@@ -55,9 +55,10 @@ func newWorld(t *testing.T, words string) *world {
 	check(t, err)
 	t.Cleanup(cwd.Close)
 	space := &resolve.Space{Cwd: cwd, Links: resolve.TrustedLinks}
-	rules, err := filter.FromOptions(o, false, space.ReadFile, noEnv)
+	w := &world{t, dir, grant.Job{Options: o, Layers: layers, Space: space, Names: new(ident.System)}}
+	w.job.Rules, err = filter.FromOptions(o, false, w.job.ReadOptionRules, noEnv)
 	check(t, err)
-	return &world{t, dir, grant.Job{Options: o, Layers: layers, Space: space, Names: new(ident.System), Rules: rules}}
+	return w
 }
 
 func (w *world) source(p string) *grant.Grant {

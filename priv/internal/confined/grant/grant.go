@@ -39,6 +39,10 @@ type Job struct {
 	Direct bool
 	// Preview makes the grant without changing anything, to explain it.
 	Preview bool
+	// Local is set when both ends are on this machine, so that no remote peer writes the destination.
+	Local bool
+
+	peerRules peerRules
 }
 
 // A Grant is all that one filesystem child may touch. Its methods must run with the rights of the Job's user.
@@ -54,7 +58,7 @@ type Grant struct {
 	firstGaps []mounts.Gap
 	kept      int     // roots of arguments whose descriptors stay open
 	awake     []*root // lent roots whose descriptors are open
-	ruleFiles map[string]bool
+	ruleFiles ruleFiles
 	devices   map[fileID]*placeholder
 	temps     map[string]bool // that the monitor made in root 0, which is not granted
 	unused    []madeDir

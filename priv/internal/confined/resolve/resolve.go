@@ -4,10 +4,12 @@
 package resolve
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
 	"path"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -155,6 +157,10 @@ type walk struct {
 	links Links
 	count int
 	way   []string // each name met, if it is not nil
+	name  string   // in at, that the walk has come to
+
+	fences []*Fence
+	within []*Fence // that the walk must end in
 }
 
 // Dir opens the directory at p, from d.
@@ -167,6 +173,11 @@ func (d *Dir) Dir(p string, links Links) (*Dir, error) {
 // that too, or "." if p ends in a directory. With follow, a last component that
 // is a symlink is replaced by what it leads to. The file need not exist.
 func (d *Dir) Parent(p string, links Links, follow bool) (*Dir, string, error) {
+	return d.walk(walk{links: links}, p, follow)
+}
+
+// walk is Parent by the rules of w.
+func (d *Dir) walk(w walk, p string, follow bool) (*Dir, string, error) {
 	if len(p) > 2*entry.MaxPath {
 		return nil, "", unix.ENAMETOOLONG
 	}
@@ -174,9 +185,10 @@ func (d *Dir) Parent(p string, links Links, follow bool) (*Dir, string, error) {
 	if err != nil {
 		return nil, "", err
 	}
-	w := walk{at: start, links: links}
+	w.at = start
 	name, err := w.run(p, follow)
-	if err != nil {
+	// The refusal comes first, so that it tells nothing of what lies outside.
+	if err = cmp.Or(w.escaped(), err); err != nil {
 		w.at.Close()
 		return nil, "", err
 	}
@@ -223,6 +235,7 @@ func (w *walk) run(p string, follow bool) (string, error) {
 
 // step deals with one name, and returns its target if it is a symlink to follow.
 func (w *walk) step(name string, more, follow bool) (target string, err error) {
+	w.name = name
 	if w.way != nil {
 		w.way = append(w.way, path.Join(w.at.Path, name))
 	}
@@ -241,7 +254,7 @@ func (w *walk) step(name string, more, follow bool) (target string, err error) {
 func (w *walk) move(to *Dir, err error) error {
 	if err == nil {
 		w.at.Close()
-		w.at = to
+		w.at, w.name = to, "."
 	}
 	return err
 }
@@ -317,9 +330,12 @@ func (w *walk) target(name string) (string, error) {
 		return "", unix.ELOOP
 	case w.links == TrustedLinks && st.Uid != 0 && st.Uid != outer.FileUser():
 		return "", ErrUntrusted
+	case w.at.Magic() && len(w.within) > 0:
+		return "", w.within[0].refusal // where it leads has no path to judge it by
 	case w.at.Magic():
 		return "", errMagic
 	}
+	w.within = slices.Concat(w.within, holding(w.fences, w.at, name))
 	var buf [entry.MaxPath + 1]byte
 	n, err := sys.Readlinkat(fd, "", buf[:])
 	if err == nil && n == 0 {

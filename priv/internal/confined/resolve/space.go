@@ -24,6 +24,8 @@ type Space struct {
 	Links Links
 	// Confine, if set, is the directory that an option's path must end in.
 	Confine string
+	// Fences hold the paths of options.
+	Fences []*Fence
 	// Start, if set, gives the directory that p is walked from, which stays the
 	// caller's, and the rest of p. It is how a restricted peer's paths get their jail.
 	Start func(from *Dir, p string, write bool) (*Dir, string, error)
@@ -47,6 +49,15 @@ func (s *Space) LinksFor(use Use) Links {
 		return AnyLinks
 	}
 	return s.Links
+}
+
+// walkFor returns the rules of a walk for use.
+func (s *Space) walkFor(use Use) walk {
+	w := walk{links: s.LinksFor(use)}
+	if use >= ReadOption {
+		w.fences = s.Fences
+	}
+	return w
 }
 
 func (s *Space) start(from *Dir, p string, use Use) (*Dir, string, error) {
@@ -80,7 +91,7 @@ func (s *Space) Parent(from *Dir, p string, use Use) (*Dir, string, error) {
 	if err != nil {
 		return nil, "", err
 	}
-	dir, name, err := from.Parent(p, s.LinksFor(use), false)
+	dir, name, err := from.walk(s.walkFor(use), p, false)
 	if err == nil && use != Source && name == "." && dir.Passage() {
 		defer dir.Close()
 		return nil, "", dir.Outside()
@@ -127,27 +138,84 @@ func (s *Space) Open(from *Dir, p string, flags int, mode uint32) (*os.File, err
 	if flags&unix.O_ACCMODE != unix.O_RDONLY {
 		use = WriteOption
 	}
-	from, p, err := s.start(from, p, use)
-	if err != nil {
-		return nil, err
-	}
-	dir, name, err := from.Parent(p, s.Links, true)
-	if err == nil {
-		err = s.Confined(dir, use)
-	}
+	dir, name, err := s.file(from, p, use, nil)
 	if err != nil {
 		return nil, err
 	}
 	defer dir.Close()
+	return s.open(dir, name, flags, mode)
+}
+
+// file returns where the file p is or would be, which must be inside each of within.
+func (s *Space) file(from *Dir, p string, use Use, within []*Fence) (*Dir, string, error) {
+	from, p, err := s.start(from, p, use)
+	if err != nil {
+		return nil, "", err
+	}
+	w := s.walkFor(use)
+	w.within = within
+	dir, name, err := from.walk(w, p, true)
+	if err == nil {
+		err = s.Confined(dir, use)
+	}
+	return dir, name, err
+}
+
+// kindOf returns the kind of name in d. A file that cannot be looked at counts as regular, and fails to open.
+func (d *Dir) kindOf(name string) entry.Kind {
+	var st unix.Stat_t
+	if sys.Fstatat(d.FD, name, &st, unix.AT_SYMLINK_NOFOLLOW) != nil {
+		return entry.Regular
+	}
+	return entry.KindOf(st.Mode)
+}
+
+// open keeps a peer from having a device opened, and a restricted one from making the monitor wait on a FIFO.
+func (s *Space) open(dir *Dir, name string, flags int, mode uint32) (*os.File, error) {
+	kind := dir.kindOf(name)
 	if dir.Jail != nil {
-		// A peer must not make the monitor wait on a FIFO, or open a device.
-		var st unix.Stat_t
-		if sys.Fstatat(dir.FD, name, &st, unix.AT_SYMLINK_NOFOLLOW) == nil && st.Mode&unix.S_IFMT != unix.S_IFREG {
+		if kind != entry.Regular {
 			return nil, Denied(unix.EINVAL, "it is not a regular file")
 		}
 		flags |= unix.O_NONBLOCK
 	}
+	if kind == entry.Device {
+		if holders := holding(s.Fences, dir, name); len(holders) > 0 {
+			return nil, holders[0].refusal
+		}
+	}
 	return dir.Open(name, flags, mode)
+}
+
+// A RuleFile is a file of filter rules that has been read.
+type RuleFile struct {
+	Data []byte
+	// Within are the fences that it lies in. What it names must lie in them too.
+	Within []*Fence
+}
+
+// ReadRules reads up to limit bytes of the rule file p, which must be inside each of within.
+// Where one of trees holds it, it must be a regular file.
+func (s *Space) ReadRules(from *Dir, p string, flags int, within, trees []*Fence, limit int64) (RuleFile, error) {
+	dir, name, err := s.file(from, p, ReadOption, within)
+	if err != nil {
+		return RuleFile{}, err
+	}
+	defer dir.Close()
+	file := RuleFile{Within: holding(trees, dir, name)}
+	if len(file.Within) > 0 {
+		if kind := dir.kindOf(name); kind != entry.Regular && kind != entry.Directory {
+			return file, file.Within[0].refusal
+		}
+		flags |= unix.O_NONBLOCK
+	}
+	f, err := s.open(dir, name, unix.O_RDONLY|flags, 0)
+	if err != nil {
+		return file, err
+	}
+	defer f.Close()
+	file.Data, err = textfile.Read(f, limit)
+	return file, err
 }
 
 // MaxList bounds a list, filter or config file.

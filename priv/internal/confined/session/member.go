@@ -203,7 +203,7 @@ func (s *Session) handle(from *member, message any) error {
 // serverRules reads a file for a server's filter list: one that the operator's options name, or ~/.cvsignore.
 func (s *Session) serverRules(name string) *control.Outcomes {
 	if s.ruleFiles == nil && !s.Policy.Restricted && !s.Daemon {
-		s.ruleFiles = filter.FilesOf(s.Options, s.Space.ReadFile)
+		s.ruleFiles = filter.FilesOf(s.Options, s.ReadOptionRules)
 	}
 	file, named := s.ruleFiles[name]
 	if !named {

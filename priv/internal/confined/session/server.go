@@ -44,6 +44,9 @@ func (s *Session) Serve(paths []string) (*control.Accepted, error) {
 	default:
 		s.Dest = "."
 	}
+	if !s.Sending {
+		_ = s.AsUser(func() error { s.FenceDest(s.Dest); return nil }) // the next use of that user meets the same error
+	}
 	if o.FilesFrom != "" && o.FilesFrom != "-" {
 		if err := s.AsUser(func() error { return s.ReadList(o.FilesFrom) }); err != nil {
 			return nil, err

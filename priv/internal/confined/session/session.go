@@ -26,9 +26,9 @@ type Session struct {
 	Out  *output.Output
 	Peer *control.Peer
 
-	Sending, Local bool
-	Sources        []string
-	Dest           string
+	Sending bool
+	Sources []string
+	Dest    string
 
 	// List holds the names of --files-from, if HasList says that they were read on this side.
 	List    []string

@@ -97,10 +97,13 @@ func newClient(o *options.Options, out *output.Output, words []string) (*client,
 	if c.Local && strings.HasPrefix(c.Dest, "-") {
 		c.Dest = "./" + c.Dest // as a server would be told it
 	}
+	if plan.Dest.Kind == options.LocalEndpoint && c.Dest != "" {
+		c.FenceDest(c.Dest)
+	}
 	if err := c.TakeOptions(); err != nil {
 		return nil, err
 	}
-	if c.Rules, err = filter.FromOptions(o, plan.Mode == options.Pull, c.ReadFile, os.Getenv); err != nil {
+	if c.Rules, err = filter.FromOptions(o, plan.Mode == options.Pull, c.ReadOptionRules, os.Getenv); err != nil {
 		return nil, err
 	}
 	for _, line := range filter.Notices(c.Rules) {

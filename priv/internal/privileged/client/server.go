@@ -3,6 +3,7 @@ package client
 import (
 	"os"
 	"slices"
+	"strings"
 	"time"
 
 	"gorsync/internal/control"
@@ -41,6 +42,9 @@ func accept(s *session.Session, args []string) (*control.Accepted, error) {
 			return nil, exit.Errorf(exit.FileSelect, "change_dir#3 %q failed: %s", args[0], exit.Reason(err))
 		}
 		s.Space.Cwd = dir
+	}
+	if !s.Options.Sender {
+		s.FenceDest(strings.Join(args[min(1, len(args)):], "")) // Serve refuses more than one
 	}
 	if err := s.TakeOptions(); err != nil {
 		return nil, err
