@@ -6,7 +6,6 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -30,11 +29,19 @@ const (
 	CapSysResource Caps = 1 << unix.CAP_SYS_RESOURCE
 )
 
+// The capabilities that only [Narrow] can keep, for a process that starts and supervises others.
 const (
-	keepable = CapChown | CapDACOverride | CapDACReadSearch | CapFowner | CapFsetid | CapSetfcap | CapSysAdmin | CapSysResource
+	CapKill      Caps = 1 << unix.CAP_KILL
+	CapMknod     Caps = 1 << unix.CAP_MKNOD
+	CapSetgid    Caps = 1 << unix.CAP_SETGID
+	CapSetuid    Caps = 1 << unix.CAP_SETUID
+	CapSysChroot Caps = 1 << unix.CAP_SYS_CHROOT
+)
 
-	capSetuid  Caps = 1 << unix.CAP_SETUID
-	capSetgid  Caps = 1 << unix.CAP_SETGID
+const (
+	keepable   = CapChown | CapDACOverride | CapDACReadSearch | CapFowner | CapFsetid | CapSetfcap | CapSysAdmin | CapSysResource
+	parentCaps = CapKill | CapMknod | CapSetgid | CapSetuid | CapSysChroot
+
 	capSetpcap Caps = 1 << unix.CAP_SETPCAP
 )
 
@@ -47,8 +54,13 @@ var capNames = [...]struct {
 	{CapDACReadSearch, "dac_read_search"},
 	{CapFowner, "fowner"},
 	{CapFsetid, "fsetid"},
+	{CapKill, "kill"},
+	{CapSetgid, "setgid"},
+	{CapSetuid, "setuid"},
+	{CapSysChroot, "sys_chroot"},
 	{CapSysAdmin, "sys_admin"},
 	{CapSysResource, "sys_resource"},
+	{CapMknod, "mknod"},
 	{CapSetfcap, "setfcap"},
 }
 
@@ -60,7 +72,7 @@ func (c Caps) String() string {
 			names = append(names, row.name)
 		}
 	}
-	return joinNames(names, uint64(c&^keepable))
+	return joinNames(names, uint64(c&^(keepable|parentCaps)))
 }
 
 // capState is the pair of arguments that capget and capset take.
@@ -98,10 +110,10 @@ func CheckUser(u User) error {
 		return err
 	}
 	regroup := !hasGroups(u.Groups)
-	if int(u.UID) != unix.Geteuid() && have&capSetuid == 0 {
+	if int(u.UID) != unix.Geteuid() && have&CapSetuid == 0 {
 		return fmt.Errorf("cannot become user %d without CAP_SETUID", u.UID)
 	}
-	if (regroup || int(u.GID) != unix.Getegid()) && have&capSetgid == 0 {
+	if (regroup || int(u.GID) != unix.Getegid()) && have&CapSetgid == 0 {
 		return errors.New("cannot change groups without CAP_SETGID")
 	}
 	if regroup {
@@ -155,56 +167,4 @@ func hasGroups(want []uint32) bool {
 	}
 	slices.Sort(have)
 	return slices.Equal(slices.Compact(have), slices.Compact(slices.Sorted(slices.Values(want))))
-}
-
-// dropPrivilege adds the calls that switch to u, if given, and give up every
-// capability outside keep.
-func (s *script) dropPrivilege(u *User, keep Caps) error {
-	effective, permitted, err := currentCaps()
-	if err != nil {
-		return err
-	}
-	keep &= permitted
-	// Without CAP_SETPCAP the bounding set cannot shrink, but no_new_privs
-	// already stops the process from gaining anything in it.
-	if effective&capSetpcap != 0 {
-		s.dropBounding(keep)
-	}
-	if u != nil {
-		if keep != 0 {
-			s.add("keeping capabilities", unix.SYS_PRCTL, unix.PR_SET_KEEPCAPS, 1)
-		}
-		s.switchUser(u)
-	}
-	if permitted == 0 {
-		return nil // nothing is left to give up, and a filter around the process may forbid the call
-	}
-	// Emptying the inheritable set empties the ambient one too.
-	caps := &capState{header: unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}}
-	caps.data[0] = unix.CapUserData{Effective: uint32(keep), Permitted: uint32(keep)}
-	caps.data[1] = unix.CapUserData{Effective: uint32(keep >> 32), Permitted: uint32(keep >> 32)}
-	s.add("dropping capabilities", unix.SYS_CAPSET, s.pin(unsafe.Pointer(&caps.header)), s.pin(unsafe.Pointer(&caps.data)))
-	return nil
-}
-
-func (s *script) dropBounding(keep Caps) {
-	for n := range uintptr(64) {
-		held, err := unix.PrctlRetInt(unix.PR_CAPBSET_READ, n, 0, 0, 0)
-		if err != nil {
-			return // past the kernel's last capability
-		}
-		if held == 1 && keep&(1<<n) == 0 {
-			s.add("shrinking the bounding set", unix.SYS_PRCTL, unix.PR_CAPBSET_DROP, n)
-		}
-	}
-}
-
-func (s *script) switchUser(u *User) {
-	if !hasGroups(u.Groups) {
-		list := append(slices.Clone(u.Groups), 0) // never empty, so it has an address
-		s.add("setting groups", unix.SYS_SETGROUPS, uintptr(len(u.Groups)), s.pin(unsafe.Pointer(&list[0])))
-	}
-	gid, uid := uintptr(u.GID), uintptr(u.UID)
-	s.add(fmt.Sprintf("switching to group %d", gid), unix.SYS_SETRESGID, gid, gid, gid)
-	s.add(fmt.Sprintf("switching to user %d", uid), unix.SYS_SETRESUID, uid, uid, uid)
 }

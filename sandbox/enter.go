@@ -28,7 +28,7 @@ type Confinement struct {
 // Enter goes on without it. Any other failure leaves the process partly
 // confined, and the caller must exit. A cgo build needs /proc to be mounted.
 func Enter(c Confinement) error {
-	if err := c.validate(); err != nil {
+	if err := c.validate(keepable); err != nil {
 		return err
 	}
 	runtime.LockOSThread()
@@ -37,12 +37,13 @@ func Enter(c Confinement) error {
 	if err := dropTerminal(); err != nil {
 		return err
 	}
-	if err := c.restrictThreads(); errors.Is(err, unix.E2BIG) {
-		return fmt.Errorf("16 Landlock layers are in use already, which is the kernel's limit: %w", err)
-	} else if err != nil {
+	if err := c.restrictThreads(forGood); err != nil {
 		return err
 	}
-	// A change of credentials resets both this and the parent-death signal.
+	// A change of credentials resets these two. One thread's signal ends the whole process.
+	if err := unix.Prctl(unix.PR_SET_PDEATHSIG, uintptr(unix.SIGKILL), 0, 0, 0); err != nil {
+		return fmt.Errorf("tying the process to its parent: %w", err)
+	}
 	if err := unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0); err != nil {
 		return fmt.Errorf("forbidding core dumps: %w", err)
 	}
@@ -54,10 +55,10 @@ func Enter(c Confinement) error {
 			return fmt.Errorf("closing the Landlock ruleset: %w", err)
 		}
 	}
-	return c.Pledge.install()
+	return c.Pledge.install(0, nil)
 }
 
-func (c *Confinement) validate() error {
+func (c *Confinement) validate(keepable Caps) error {
 	switch {
 	case c.Ruleset == 0 || c.Ruleset < -1:
 		return errors.New("the confinement's Ruleset must be a descriptor above 0, or -1")
@@ -73,20 +74,19 @@ func (c *Confinement) validate() error {
 	return nil
 }
 
-func (c *Confinement) restrictThreads() error {
+func (c *Confinement) restrictThreads(drop dropping) error {
 	var s script
 	defer s.pinned.Unpin()
 	s.add("forbidding new privileges", unix.SYS_PRCTL, unix.PR_SET_NO_NEW_PRIVS, 1)
 	if c.Ruleset >= 0 {
 		s.add("applying the Landlock ruleset", unix.SYS_LANDLOCK_RESTRICT_SELF, uintptr(c.Ruleset))
 	}
-	if err := s.dropPrivilege(c.User, c.Keep); err != nil {
+	if err := s.dropPrivilege(c.User, c.Keep, drop); err != nil {
 		return err
 	}
 	if c.CPUs != nil {
 		s.add("choosing processors", unix.SYS_SCHED_SETAFFINITY, 0, unsafe.Sizeof(*c.CPUs), s.pin(unsafe.Pointer(c.CPUs)))
 	}
-	s.add("tying the process to its parent", unix.SYS_PRCTL, unix.PR_SET_PDEATHSIG, uintptr(unix.SIGKILL))
 
 	threads, err := findThreads() // before the new root hides /proc
 	if err != nil {
@@ -98,7 +98,11 @@ func (c *Confinement) restrictThreads() error {
 			return err
 		}
 	}
-	return threads.run(s.calls)
+	err = threads.run(s.calls)
+	if errors.Is(err, unix.E2BIG) {
+		return fmt.Errorf("16 Landlock layers are in use already, which is the kernel's limit: %w", err)
+	}
+	return err
 }
 
 // dropTerminal leaves the controlling terminal but not the process group, so

@@ -71,7 +71,7 @@ func eachFilter(t *testing.T, test func(t *testing.T, p Pledge, verdict func(num
 	for column, arch := range []string{"amd64", "arm64"} {
 		for p := PledgeStdio; p <= PledgeCreate; p++ {
 			t.Run(p.String()+" on "+arch, func(t *testing.T) {
-				prog, err := p.program(arch, testPID)
+				prog, err := p.program(arch, 0, testPID)
 				if err != nil {
 					t.Fatal(err)
 				}
@@ -201,8 +201,12 @@ func TestFiltersAreCurrent(t *testing.T) {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	for arch, audit := range auditArch {
+		names := allExtras.names()
 		for p := PledgeStdio; p <= PledgeCreate; p++ {
-			name := "/" + p.String() + "_" + arch
+			names = append(names, p.String())
+		}
+		for _, name := range names {
+			name = "/" + name + "_" + arch
 			kept, fresh := readFile(t, "filters"+name+".bpf"), readFile(t, dir+name+".bpf")
 			same := sameVerdicts(decodeFilter(kept, testPID), decodeFilter(fresh, testPID), audit)
 			if bytes.Equal(kept, fresh) {
@@ -213,8 +217,8 @@ func TestFiltersAreCurrent(t *testing.T) {
 			}
 		}
 	}
-	read, _ := PledgeRead.program("arm64", testPID)
-	remove, _ := PledgeReadRemove.program("arm64", testPID)
+	read, _ := PledgeRead.program("arm64", 0, testPID)
+	remove, _ := PledgeReadRemove.program("arm64", 0, testPID)
 	if sameVerdicts(read, remove, auditArch["arm64"]) {
 		t.Error("the comparison misses a changed rule")
 	}

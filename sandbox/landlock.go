@@ -24,7 +24,7 @@ func LandlockABI() (int, error) {
 }
 
 // Rights is a set of things that may be done to a file, or anywhere beneath a
-// directory. There is no right to execute, to make devices or to control them.
+// directory. There is no right to control devices, and only [Ruleset.UnveilSelf] gives one to execute.
 type Rights uint32
 
 // The rights. Only ReadFile, WriteFile and Truncate apply to a single file.
@@ -39,6 +39,8 @@ const (
 	MakeSpecial                    // create, link or rename FIFOs and sockets
 	Remove                         // remove files and directories, or rename them away
 	Reparent                       // link or rename between directories; never granted at ABI 1
+	RemoveDir                      // the part of Remove that is for directories
+	MakeDevice                     // link or rename device nodes; to create one also takes the extra MakeDevices
 )
 
 var rightsTable = [...]struct {
@@ -56,9 +58,11 @@ var rightsTable = [...]struct {
 	{MakeSpecial, "make-special", ll.AccessFSMakeFifo | ll.AccessFSMakeSock},
 	{Remove, "remove", ll.AccessFSRemoveFile | ll.AccessFSRemoveDir},
 	{Reparent, "reparent", ll.AccessFSRefer},
+	{RemoveDir, "remove-dir", ll.AccessFSRemoveDir},
+	{MakeDevice, "make-device", ll.AccessFSMakeChar | ll.AccessFSMakeBlock},
 }
 
-const allRights = Reparent<<1 - 1
+const allRights = MakeDevice<<1 - 1
 
 // String lists the rights with commas between, or says "none".
 func (r Rights) String() string {
@@ -89,7 +93,14 @@ type Ruleset struct {
 
 // NewRuleset returns an empty ruleset that handles every file, network and
 // scope restriction of the given ABI, which may be lower than the kernel's.
-func NewRuleset(abi int) (*Ruleset, error) {
+func NewRuleset(abi int) (*Ruleset, error) { return newRuleset(abi, signalScopeSparesThreads()) }
+
+// NewParentRuleset is [NewRuleset] for a process that has started children already.
+// It leaves signals to the pledge, since Landlock would take those children for
+// strangers, and would stop even the signal that ends them with their parent.
+func NewParentRuleset(abi int) (*Ruleset, error) { return newRuleset(abi, false) }
+
+func newRuleset(abi int, scopeSignals bool) (*Ruleset, error) {
 	have, err := LandlockABI()
 	if err != nil {
 		return nil, err
@@ -98,7 +109,7 @@ func NewRuleset(abi int) (*Ruleset, error) {
 		return nil, fmt.Errorf("cannot use Landlock ABI %d: this kernel has 1 to %d", abi, have)
 	}
 	attr := handledBy(abi)
-	if attr.Scoped != 0 && !signalScopeSparesThreads() {
+	if !scopeSignals {
 		attr.Scoped &^= ll.ScopeSignal
 	}
 	fd, err := ll.LandlockCreateRuleset(&attr, 0)
@@ -158,17 +169,20 @@ func (r *Ruleset) Unveil(fd int, rights Rights) error {
 	var access uint64
 	for _, row := range rightsTable {
 		if rights&row.right != 0 {
-			access |= row.access & r.handled
+			access |= row.access
 		}
 	}
-	if access == 0 {
-		return nil
-	}
-	rule := ll.PathBeneathAttr{AllowedAccess: access, ParentFd: fd}
-	if err := ll.LandlockAddPathBeneathRule(r.fd, &rule, 0); err != nil {
+	if err := r.allow(fd, access); err != nil {
 		return fmt.Errorf("unveiling for %v: %w", rights, err)
 	}
 	return nil
+}
+
+func (r *Ruleset) allow(fd int, access uint64) error {
+	if access&r.handled == 0 {
+		return nil
+	}
+	return ll.LandlockAddPathBeneathRule(r.fd, &ll.PathBeneathAttr{AllowedAccess: access & r.handled, ParentFd: fd}, 0)
 }
 
 // Fd returns the close-on-exec descriptor to pass to the child.

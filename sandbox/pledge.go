@@ -64,35 +64,38 @@ func CheckSeccomp() error {
 	return fmt.Errorf("no seccomp filters: they need Linux 4.14 or later with CONFIG_SECCOMP_FILTER, and a container must allow the seccomp call: %w", errno)
 }
 
-// ownPID stands for the process's id in the compiled filters.
+// ownPID stands for the process's id in the compiled filters, and the numbers after it for those of its children.
 const ownPID = 0x7e1f7e1f
 
-// program returns the pledge's filter for the process pid on arch.
-func (p Pledge) program(arch string, pid int) ([]unix.SockFilter, error) {
-	code, err := filters.ReadFile("filters/" + p.String() + "_" + arch + ".bpf")
-	if err != nil {
-		return nil, fmt.Errorf("no %v filter for %s: %w", p, arch, err)
+// program returns the filter of the pledge and its extras on arch. Pids are the process's id, and then its children's.
+func (p Pledge) program(arch string, extras Extras, pids ...int) (prog []unix.SockFilter, _ error) {
+	for _, name := range append(extras.names(), p.String()) {
+		code, err := filters.ReadFile("filters/" + name + "_" + arch + ".bpf")
+		if err != nil {
+			return nil, fmt.Errorf("no %s filter for %s: %w", name, arch, err)
+		}
+		prog = append(prog, fallThrough(decodeFilter(code, pids...))...)
 	}
-	return decodeFilter(code, pid), nil
+	return prog, nil
 }
 
-func decodeFilter(code []byte, pid int) []unix.SockFilter {
+func decodeFilter(code []byte, pids ...int) []unix.SockFilter {
 	prog := make([]unix.SockFilter, len(code)/unix.SizeofSockFilter)
 	for i := range prog {
 		b := code[i*unix.SizeofSockFilter:]
 		prog[i] = unix.SockFilter{Code: binary.LittleEndian.Uint16(b), Jt: b[2], Jf: b[3], K: binary.LittleEndian.Uint32(b[4:])}
-		if prog[i].K == ownPID {
-			prog[i].K = uint32(pid)
+		if slot := prog[i].K - ownPID; slot <= MaxChildren {
+			prog[i].K = uint32(pids[min(int(slot), len(pids)-1)])
 		}
 	}
 	return prog
 }
 
-func (p Pledge) install() error {
+func (p Pledge) install(extras Extras, children []int) error {
 	if p == NoPledge {
 		return nil
 	}
-	prog, err := p.program(runtime.GOARCH, unix.Getpid())
+	prog, err := p.program(runtime.GOARCH, extras, append([]int{unix.Getpid()}, children...)...)
 	if err != nil {
 		return err
 	}

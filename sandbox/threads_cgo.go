@@ -16,6 +16,8 @@ import (
 // Landlock domain nor a new root allows. So the list is opened once, up front.
 type threads struct{ taskDir int }
 
+const threadsInProc = true
+
 func findThreads() (threads, error) {
 	fd, err := unix.Open("/proc/self/task", unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {

@@ -1,6 +1,6 @@
 //go:build libseccomp
 
-// Mkfilters compiles each pledge with libseccomp, for each architecture, and
+// Mkfilters compiles each pledge and each extra with libseccomp, for each architecture, and
 // writes the BPF and its readable listing into the directory it is given.
 package main
 
@@ -19,18 +19,20 @@ func main() {
 		os.Exit(2)
 	}
 	arches := map[string]seccomp.ScmpArch{"amd64": seccomp.ArchAMD64, "arm64": seccomp.ArchARM64}
-	for name, p := range pledges() {
-		for goarch, arch := range arches {
-			if err := compile(p, arch, filepath.Join(os.Args[1], name+"_"+goarch)); err != nil {
-				fmt.Fprintf(os.Stderr, "mkfilters: %s for %s: %v\n", name, goarch, err)
-				os.Exit(1)
+	for otherwise, policies := range map[seccomp.ScmpAction]map[string]policy{unknown: pledges(), undecided: extras()} {
+		for name, p := range policies {
+			for goarch, arch := range arches {
+				if err := compile(p, otherwise, arch, filepath.Join(os.Args[1], name+"_"+goarch)); err != nil {
+					fmt.Fprintf(os.Stderr, "mkfilters: %s for %s: %v\n", name, goarch, err)
+					os.Exit(1)
+				}
 			}
 		}
 	}
 }
 
-func compile(p policy, arch seccomp.ScmpArch, stem string) error {
-	filter, err := newFilter(arch)
+func compile(p policy, otherwise seccomp.ScmpAction, arch seccomp.ScmpArch, stem string) error {
+	filter, err := newFilter(otherwise, arch)
 	if err != nil {
 		return err
 	}
@@ -43,13 +45,13 @@ func compile(p policy, arch seccomp.ScmpArch, stem string) error {
 	return errors.Join(export(stem+".bpf", filter.ExportBPF), export(stem+".pfc", filter.ExportPFC))
 }
 
-func newFilter(arch seccomp.ScmpArch) (*seccomp.ScmpFilter, error) {
+func newFilter(otherwise seccomp.ScmpAction, arch seccomp.ScmpArch) (*seccomp.ScmpFilter, error) {
 	const binaryTree = 2
 	native, err := seccomp.GetNativeArch()
 	if err != nil {
 		return nil, err
 	}
-	filter, err := seccomp.NewFilter(unknown)
+	filter, err := seccomp.NewFilter(otherwise)
 	if err != nil {
 		return nil, err
 	}

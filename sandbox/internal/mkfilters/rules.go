@@ -17,10 +17,12 @@ var (
 	eacces  = seccomp.ActErrno.SetReturnCode(int16(unix.EACCES))
 	eperm   = seccomp.ActErrno.SetReturnCode(int16(unix.EPERM))
 	unknown = seccomp.ActErrno.SetReturnCode(int16(unix.ENOSYS))
+	// undecided leaves a call to the next filter. It is replaced by a jump when an extra is loaded.
+	undecided = seccomp.ActLog
 )
 
 // A policy holds the rules for each system call. The rules of one call must not
-// overlap; what none of them matches is unknown.
+// overlap; what none of them matches is unknown to a pledge, and undecided by an extra.
 type policy map[string][]rule
 
 type rule struct {

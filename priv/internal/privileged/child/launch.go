@@ -19,6 +19,51 @@ const timerSlack = 1_000_000
 // and a single processor, for which the Go runtime sets up far less. If it has that, launch returns the
 // processors that it is to get back. Whatever the kernel refuses here only makes the child start slower.
 func launch(name string, attr *syscall.ProcAttr) (pid int, cpus *unix.CPUSet, err error) {
+	onLauncher()(func() { pid, cpus, err = launchHere(name, attr) })
+	return pid, cpus, err
+}
+
+// onLauncher returns what runs a function on the thread that starts children.
+//
+// A child of root's is to have an empty bounding set. To empty its own, it would stop all its threads
+// once for each capability, which takes 5 ms. So it inherits one from a thread that starts nothing else.
+var onLauncher = sync.OnceValue(func() func(func()) {
+	// The kernel refuses to run a program with capabilities of its own outside the bounding set.
+	if size, _ := unix.Getxattr(Self(), "security.capability", nil); size > 0 || unix.Geteuid() != 0 {
+		return func(f func()) { f() }
+	}
+	work, done := make(chan func()), make(chan struct{})
+	go func() {
+		runtime.LockOSThread() // for good: the thread's end would kill the children
+		emptyBoundingSet()
+		for f := range work {
+			f()
+			done <- struct{}{}
+		}
+	}()
+	return func(f func()) {
+		work <- f
+		<-done
+	}
+})
+
+// emptyBoundingSet has this thread pass its capabilities on by the inheritable set instead.
+// Where that is not allowed it changes nothing, and the child does the work.
+func emptyBoundingSet() {
+	header, sets := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, [2]unix.CapUserData{}
+	if unix.Capget(&header, &sets[0]) != nil || sets[0].Effective&(1<<unix.CAP_SETPCAP) == 0 {
+		return
+	}
+	for i := range sets {
+		sets[i].Inheritable = sets[i].Permitted
+	}
+	err := unix.Capset(&header, &sets[0])
+	for n := uintptr(0); err == nil; n++ {
+		err = unix.Prctl(unix.PR_CAPBSET_DROP, n, 0, 0, 0) // until past the kernel's last
+	}
+}
+
+func launchHere(name string, attr *syscall.ProcAttr) (pid int, cpus *unix.CPUSet, err error) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 	if own, err := unix.PrctlRetInt(unix.PR_GET_TIMERSLACK, 0, 0, 0, 0); err == nil && own < timerSlack {
