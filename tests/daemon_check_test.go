@@ -14,6 +14,7 @@ func TestDaemonCheckConfigFindsRisks(t *testing.T) {
 	const inside, never = "lies inside the writable module", "can never match"
 	w.Files("mod", "secrets hook")
 	w.File("mod/more.inc", "")
+	w.File("typed", "ann:one \nann:two\nbob :three\n").Mode(0o600)
 	w.Symlink("alias", "mod/sub")
 	w.Symlink("mod/out", "../secrets")
 	for _, c := range []struct {
@@ -50,6 +51,13 @@ func TestDaemonCheckConfigFindsRisks(t *testing.T) {
 		{"hosts deny = *.test", never, false},
 		{"secrets file = $W/secrets | auth users = *, bob:deny", never, true},
 		{"secrets file = $W/secrets | auth users = bob:deny, *", never, false},
+		{"secrets file = $W/typed | auth users = *", `password of "ann" is empty, or starts or ends with white space`, true},
+		{"secrets file = $W/typed | auth users = *", `"ann" has several lines`, true},
+		{"secrets file = $W/typed | auth users = *", `the name "bob "`, true},
+		{"secrets file = $W/secrets | auth users = *", "white space", false},
+		{"exclude = *.pem, *.key", `"*.pem," is a pattern as it stands`, true},
+		{`exclude = *.pem "old keys"`, "as it stands", true},
+		{"exclude = *.pem #*# a,b", "as it stands", false},
 		{"hosts allow = ,", "expands to nothing", true},
 		{"hosts deny = %NO_SUCH_VARIABLE%", "is not set", true},
 		{"read only = no | write only = yes", `"refuse options = delete force"`, true},
@@ -77,6 +85,14 @@ func TestDaemonCheckConfig(t *testing.T) {
 	}
 	writeDaemonConfig(w, "path = $W/%RSYNC_USER_NAME% | [m] | auth users = a* mod | [n] | auth users = *")
 	if r := check("--sandbox-explain"); r.Exit != 0 || !strings.Contains(r.Stdout, "a pull from [m] by mod") || !strings.Contains(r.Stdout, "[n]: its path") {
+		t.Errorf("%v", r)
+	}
+	writeDaemonConfig(w, "")
+	if r := check("--check-config"); r.Exit != 0 || !strings.Contains(r.Stderr, "there is no module") {
+		t.Errorf("%v", r)
+	}
+	writeDaemonConfig(w, `[m] | path = $W/mod | secrets file = $W/secrets | auth users = "bob":deny, *`)
+	if r := check("--check-config"); r.Exit != 1 || !strings.Contains(r.Stderr, `:6: error: auth users: malformed name "bob"`) {
 		t.Errorf("%v", r)
 	}
 	w.File("more.conf", "daemon uid = nobody\n")

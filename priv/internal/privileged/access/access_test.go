@@ -82,7 +82,7 @@ func TestEmptyAllowListAdmitsNobody(t *testing.T) {
 }
 
 func TestHostsDenyFailsClosed(t *testing.T) {
-	for _, deny := range []daemonconf.Text{"alias", "gone", "no-answer", "@down", "@nick", "ni*", "*.example.", "10.1.2.*", "10.9.9.999", "*.%UNSET%", "*.org;*.net"} {
+	for _, deny := range []daemonconf.Text{"alias", "gone", "no-answer", "@down", "@nick", "ni*", "*.example.", "10.1.2.*", "10.9.9.999", "*.%UNSET%", "*.org;*.net", "“*.org”", "*.org#old"} {
 		h := newHost("10.1.2.3")
 		if allowed(h, "", deny) || !allowed(h, "10.1.2.3", deny) {
 			t.Errorf("%q", deny)
@@ -172,6 +172,18 @@ func TestUserRulesFailClosed(t *testing.T) {
 		{"*@corp:deny *:rw", "ann", deny},
 		{"ann:ro @staff:rw", "Ann", ro},
 		{"ann:deny virtual:deny @staff:rw", "bob", rw},
+		{"*nn:deny @staff:rw", "ann@corp", deny},
+		{"A*N:deny @staff:rw", "ann", deny},
+		{"*nn:deny @staff:rw", "bob", rw},
+		{"@*mps:deny *:rw", "ann", deny},
+		{"@*mps:deny *:rw", "bob", rw},
+		{`CORP\eve:deny *:rw`, `CORP\eve`, deny},
+		{`"ann":deny *:rw`, "ann", deny},
+		{`'ann:deny' *:rw`, "ann", deny},
+		{`@“all temps”:ro *:rw`, "ann", ro},
+		{"bob;ann:deny *:rw", "ann", deny},
+		{"o'brien:deny *:rw", "ann", rw},
+		{"\u200bvirtual:deny *:rw", "virtual", deny},
 		{"%UNSET%:deny *:rw", "bob", deny},
 		{"ann: deny *:rw", "ann", deny},
 		{"ann :deny *:rw", "ann", deny},
@@ -185,6 +197,14 @@ func TestUserRulesFailClosed(t *testing.T) {
 		}
 		if got != c.want {
 			t.Errorf("%+v: got %v", c, got)
+		}
+	}
+}
+
+func TestWithoutDomain(t *testing.T) {
+	for _, name := range []string{"ann", "ann@corp.test", `CORP\ann`} {
+		if got := withoutDomain(name); got != "ann" {
+			t.Errorf("%q gives %q", name, got)
 		}
 	}
 }

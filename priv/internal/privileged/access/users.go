@@ -76,7 +76,7 @@ func (u *user) matches(r daemonconf.UserRule) (group string, ok bool) {
 // narrow holds m to those of the earlier rules that deny or make read-only, and may cover u.
 func (u *user) narrow(m *Match, earlier []daemonconf.UserRule) (doubt error) {
 	for _, r := range earlier {
-		if m.Access == daemonconf.Deny || r.Access != daemonconf.Deny && r.Access != daemonconf.ReadOnly {
+		if m.Access == daemonconf.Deny || !r.Limits() {
 			continue
 		}
 		covers, err := u.mayMatch(r)
@@ -93,16 +93,20 @@ func (u *user) narrow(m *Match, earlier []daemonconf.UserRule) (doubt error) {
 // mayMatch reports whether r, which does not match, covers u by another spelling.
 func (u *user) mayMatch(r daemonconf.UserRule) (bool, error) {
 	account, err := u.account()
-	if err = cmp.Or(daemonconf.UnsetVariable(r.Pattern), err); err != nil {
+	if err = cmp.Or(r.Malformed(), err); err != nil {
 		return false, err
 	}
 	switch {
 	case r.Group:
 		return u.mayBelong(r.Pattern, account)
+	case r.Pattern == u.name: // as in CORP\ann, which a pattern would need escaped
+		return true, nil
 	case account == nil:
 		return false, nil
 	case filter.HasWildcard(r.Pattern):
-		return filter.Match(r.Pattern, account.Name), nil
+		// A local account has one spelling, and a rule may mean its letter case.
+		respelled := account.Name != u.name || withoutDomain(u.name) != u.name
+		return respelled && matchesAnySpelling(r.Pattern, account.Name), nil
 	}
 	named, err := u.directory.Account(false, r.Pattern)
 	return named != nil && named.Name == account.Name, err
@@ -120,7 +124,7 @@ func (u *user) mayBelong(pattern string, account *ident.Account) (bool, error) {
 				return false, fmt.Errorf("the user's group %d has no name", g.ID)
 			}
 		}
-		return slices.ContainsFunc(groups, func(g ident.Account) bool { return filter.MatchFold(pattern, g.Name) }), nil
+		return slices.ContainsFunc(groups, func(g ident.Account) bool { return matchesAnySpelling(pattern, g.Name) }), nil
 	}
 	group, err := u.directory.Account(true, pattern)
 	if group == nil {
@@ -128,6 +132,16 @@ func (u *user) mayBelong(pattern string, account *ident.Account) (bool, error) {
 	}
 	return slices.ContainsFunc(groups, func(g ident.Account) bool { return g.ID == group.ID }) ||
 		slices.Contains(group.Members, u.name) || account != nil && slices.Contains(group.Members, account.Name), nil
+}
+
+func matchesAnySpelling(pattern, name string) bool {
+	return filter.MatchFold(pattern, name) || filter.MatchFold(pattern, withoutDomain(name))
+}
+
+// withoutDomain returns "ann" for SSSD's "ann@corp" and for winbind's `CORP\ann`.
+func withoutDomain(name string) string {
+	name, _, _ = strings.Cut(name[strings.IndexByte(name, '\\')+1:], "@")
+	return name
 }
 
 // Passwords returns those that let user in by m, whose rule is one of rules.

@@ -1,6 +1,7 @@
 package daemonconf
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -43,6 +44,14 @@ func (r UserRule) String() string {
 	return text
 }
 
+// Limits reports whether r takes a right away.
+func (r UserRule) Limits() bool { return r.Access == Deny || r.Access == ReadOnly }
+
+// Malformed returns an error if r's pattern cannot be the one that was meant.
+func (r UserRule) Malformed() error {
+	return cmp.Or(UnsetVariable(r.Pattern), strayPunctuation(r.Pattern))
+}
+
 // UserRules reads "auth users". A rule with an unknown option denies, and is also an error.
 func UserRules(list string) (rules []UserRule, err error) {
 	for _, word := range Words(list) {
@@ -54,7 +63,7 @@ func UserRules(list string) (rules []UserRule, err error) {
 		} else if hasOption {
 			r.Access, err = Deny, fmt.Errorf("%q has none of the options ro, rw and deny, and counts as deny", word)
 		}
-		if r.Pattern == "" && len(rules) > 0 && rules[len(rules)-1].Access == AsModule && (r.Access == Deny || r.Access == ReadOnly) {
+		if r.Pattern == "" && len(rules) > 0 && rules[len(rules)-1].Access == AsModule && r.Limits() {
 			rules[len(rules)-1].Access = r.Access
 			err = fmt.Errorf("%q has no name, and counts for the rule before it: write no space before the colon", word)
 		}

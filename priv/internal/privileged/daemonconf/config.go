@@ -229,15 +229,26 @@ func inQuotes(command string) bool {
 
 // Words splits a list at commas and white space, or only at commas if it starts with one.
 func Words(list string) []string {
-	rest, onlyCommas := strings.CutPrefix(strings.TrimSpace(list), ",")
+	rest, onlyCommas := strings.CutPrefix(strings.TrimFunc(list, blank), ",")
 	if !onlyCommas {
-		return strings.Fields(strings.ReplaceAll(rest, ",", " "))
+		return strings.FieldsFunc(rest, separates)
 	}
 	var words []string
 	for word := range strings.SplitSeq(rest, ",") {
-		if word = strings.TrimSpace(word); word != "" {
+		if word = strings.TrimFunc(word, blank); word != "" {
 			words = append(words, word)
 		}
 	}
 	return words
+}
+
+func separates(r rune) bool { return r == ',' || blank(r) }
+
+// strayPunctuation returns an error if a name in a list holds what other formats use to
+// quote, separate or comment. An apostrophe may stand inside a name, as in o'brien.
+func strayPunctuation(name string) error {
+	if strings.ContainsAny(name, `#;"“”`) || strings.Trim(name, `'‘’`) != name {
+		return fmt.Errorf("malformed name %s: a list takes no quotes or semicolons, and a comment needs a line of its own", name)
+	}
+	return nil
 }

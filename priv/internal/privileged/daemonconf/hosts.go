@@ -1,6 +1,7 @@
 package daemonconf
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"strconv"
@@ -61,14 +62,14 @@ func (m *Module) HostRules(vars Vars) HostRules {
 
 // HostPatterns reads a list of hosts.
 func HostPatterns(list string) (patterns []HostPattern) {
-	for word := range strings.FieldsFuncSeq(list, func(r rune) bool { return r == ',' || blank(r) }) {
+	for word := range strings.FieldsFuncSeq(list, separates) {
 		patterns = append(patterns, parseHost(word))
 	}
 	return patterns
 }
 
 func parseHost(word string) HostPattern {
-	p := HostPattern{Name: word, Err: UnsetVariable(word)}
+	p := HostPattern{Name: word, Err: cmp.Or(UnsetVariable(word), strayPunctuation(word))}
 	switch {
 	case p.Err != nil:
 	case word[0] == '@':
@@ -81,8 +82,6 @@ func parseHost(word string) HostPattern {
 		if p.Addr, p.Mask, p.Err = parseNetwork(word); p.Err == nil {
 			p.Kind = Network
 		}
-	case strings.ContainsAny(word, `#;"'`):
-		p.Err = fmt.Errorf("malformed name %s: a list takes no quotes or semicolons, and a comment needs a line of its own", word)
 	case !filter.HasWildcard(word):
 		p.Kind = HostName
 	case word[0] != '*' && strings.Contains(word, ".") && strings.Trim(word, "0123456789.*?[-]") == "":

@@ -86,6 +86,9 @@ func (k *checker) fail(param string, err error) {
 }
 
 func (k *checker) global(c *daemonconf.Config) {
+	if len(c.Modules) == 0 && c.Usable() {
+		k.add(daemonconf.Problem{At: c.Defaults.At, Severity: daemonconf.Warning, Text: "there is no module, so nothing is served"})
+	}
 	if c.Port < 0 || c.Port > 65535 {
 		k.report(daemonconf.Mistake, "port", "port: %d is not from 1 to 65535", c.Port)
 	}
@@ -165,6 +168,13 @@ func (k *checker) values() {
 			only[i] = value
 			_, err := filter.ForDaemon(only[0], only[1], only[2], only[3], only[4], k.read)
 			k.fail(param, err)
+		}
+	}
+	for _, param := range []string{"filter", "include", "exclude"} {
+		for word := range strings.FieldsSeq(k.text(param)) {
+			if word == "#" || strings.TrimRight(word, `,;"'”’`) != word {
+				k.report(daemonconf.Warning, param, "%s: %q is a pattern as it stands: only spaces separate patterns, quotes join nothing, and a comment needs a line of its own", param, word)
+			}
 		}
 	}
 }

@@ -42,8 +42,7 @@ func (k *checker) users() {
 
 func (k *checker) userRule(r daemonconf.UserRule, earlier []daemonconf.UserRule) {
 	const param = "auth users"
-	limits := r.Access == daemonconf.Deny || r.Access == daemonconf.ReadOnly
-	plain := !filter.HasWildcard(r.Pattern)
+	limits, plain := r.Limits(), !filter.HasWildcard(r.Pattern)
 	shadow := slices.IndexFunc(earlier, func(e daemonconf.UserRule) bool {
 		return !e.Group && e.Pattern == "*" || e.Group == r.Group && (e.Pattern == r.Pattern || plain && filter.Match(e.Pattern, r.Pattern))
 	})
@@ -51,8 +50,8 @@ func (k *checker) userRule(r daemonconf.UserRule, earlier []daemonconf.UserRule)
 	case r.Pattern == "" || varies(r.Pattern):
 	case daemonconf.UnsetVariable(r.Pattern) != nil:
 		k.unset(param, r.Pattern)
-	case r.Pattern[0] == '#' || strings.Contains(r.Pattern, ";"):
-		k.report(daemonconf.Mistake, param, "%s: %q counts as a name: a list takes no semicolons, and a comment needs a line of its own", param, r.Pattern)
+	case r.Malformed() != nil:
+		k.fail(param, r.Malformed())
 	case limits && shadow >= 0 && earlier[shadow].Access != r.Access && earlier[shadow].Access != daemonconf.Deny:
 		k.report(daemonconf.Warning, param, "%s: %q can never match, since %q comes before it", param, r, earlier[shadow])
 	case r.Group && plain:
@@ -86,18 +85,34 @@ func (k *checker) secrets(name string, rules []daemonconf.UserRule) error {
 	for _, line := range bad {
 		k.add(daemonconf.Problem{At: daemonconf.Place{File: name, Line: line}, Severity: daemonconf.Mistake, Text: "the line is not NAME:PASSWORD"})
 	}
+	k.secretLines(name, secrets)
 	for _, r := range rules {
-		if r.Group || r.Access == daemonconf.Deny || filter.HasWildcard(r.Pattern) {
-			continue
-		}
-		switch passwords := (&access.Match{Rule: r}).Passwords(secrets, rules, r.Pattern); {
-		case len(passwords) == 0:
+		named := !r.Group && r.Access != daemonconf.Deny && !filter.HasWildcard(r.Pattern)
+		if named && len((&access.Match{Rule: r}).Passwords(secrets, rules, r.Pattern)) == 0 {
 			k.report(daemonconf.Warning, "auth users", "%q has no password in %q", r.Pattern, name)
-		case passwords[0] == "" || strings.TrimSpace(passwords[0]) != passwords[0]:
-			k.report(daemonconf.Warning, "secrets file", "the password of %q is empty, or starts or ends with white space", r.Pattern)
-		case !utf8.ValidString(passwords[0]):
-			k.report(daemonconf.Warning, "secrets file", "the password of %q is not UTF-8, so a client must send it in the same encoding", r.Pattern)
 		}
 	}
 	return nil
+}
+
+// secretLines warns of the lines that mean something else than they seem to. It never shows a password.
+func (k *checker) secretLines(file string, secrets []daemonconf.Secret) {
+	seen := make(map[string]bool)
+	for _, s := range secrets {
+		var format string
+		switch {
+		case seen[s.Name]:
+			format = "%q has several lines, and only the first counts"
+		case strings.TrimSpace(s.Name) != s.Name:
+			format = "the name %q starts or ends with white space"
+		case s.Password == "" || strings.TrimSpace(s.Password) != s.Password:
+			format = "the password of %q is empty, or starts or ends with white space"
+		case !utf8.ValidString(s.Password):
+			format = "the password of %q is not UTF-8, so a client must send it in the same encoding"
+		}
+		seen[s.Name] = true
+		if format != "" {
+			k.add(daemonconf.Problem{At: daemonconf.Place{File: file}, Severity: daemonconf.Warning, Text: fmt.Sprintf(format, s.Name)})
+		}
+	}
 }
