@@ -164,6 +164,14 @@ func Fallocate(fd int, mode uint32, off, size int64) error {
 	return Retry(func() error { return unix.Fallocate(fd, mode, off, size) })
 }
 
+func Setxattr(path, name string, value []byte, flags int) error {
+	return Retry(func() error { return unix.Setxattr(path, name, value, flags) })
+}
+
+func Removexattr(path, name string) error {
+	return Retry(func() error { return unix.Removexattr(path, name) })
+}
+
 func Fsync(fd int) error { return Retry(func() error { return unix.Fsync(fd) }) }
 
 func IoctlFileClone(to, from int) error {

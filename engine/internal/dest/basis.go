@@ -179,8 +179,7 @@ func (g *generator) linkFromBasis(t *target, from *tree.Dir) outcome {
 	shown := g.o.Itemize > 1 || g.o.Info.Name > 1
 	slot := len(g.items)
 	g.stageLink(t)
-	op := control.Op{Kind: control.OpLink, Place: from.Place(t.name), To: t.folder.dir.Place(t.name)}
-	g.batch.Add(op, func(err error) {
+	from.LinkLater(t.name, t.folder.dir, &g.batch, func(err error) {
 		if err == nil {
 			g.linked(&at)
 			return

@@ -190,6 +190,9 @@ var zeros [holeSize]byte
 func (w *writer) write(data []byte, off int64, fresh bool) error {
 	w.beginStep()
 	defer w.endStep()
+	if err := w.checkInPlace(); err != nil {
+		return err
+	}
 	w.fresh = w.fresh || fresh
 	for len(data) > 0 {
 		n, hole := len(data), false

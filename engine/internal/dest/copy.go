@@ -141,7 +141,7 @@ func (w *writer) copyTo(dir *tree.Dir, name string, src tree.File, size int64, w
 	if err == nil && c.temp == "" {
 		err = dir.Publish(c.file, name)
 	}
-	if err = cmp.Or(err, c.file.Close()); err == nil && c.temp != "" {
+	if err = cmp.Or(err, c.closeFile()); err == nil && c.temp != "" {
 		err = dir.Rename(c.temp, dir, name, false)
 	}
 	if err != nil {

@@ -297,6 +297,16 @@ func (g *generator) stageWithValues(t *target, change entry.Change, want *meta.W
 	g.items = append(g.items, stagedItem{target: *t, change: j.change, job: j})
 }
 
+// valuesJob returns the job that stageWithValues has just staged for t, if any.
+func (g *generator) valuesJob(t *target) *job {
+	if n := len(g.items); n > 0 {
+		if j := g.items[n-1].job; j != nil && j.e == t.e && !j.isTransfer() {
+			return j
+		}
+	}
+	return nil
+}
+
 // emit is the second pass.
 func (g *generator) emit() {
 	g.batch.Run(g.FS)

@@ -100,6 +100,10 @@ func (g *generator) linkOutcome(t *target, group *linkGroup, result outcome) {
 	if g.dry && result == inPlace && g.o.Basis == options.BasisLink && g.searchBasis(t, nil).level == sameAll {
 		source.dev, source.ino = g.other.Dev, g.other.Ino
 	}
+	if j := g.valuesJob(t); j != nil && result == inPlace && g.Policy.Restricted {
+		// Once the file has another name, it could not be given the values.
+		j.leads, result = true, underWay
+	}
 	if result == elsewhere {
 		g.holdMatched(t, group)
 	}

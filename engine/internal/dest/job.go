@@ -37,6 +37,7 @@ type job struct {
 	partialInPlace bool
 	aliased        bool // another job may write to the same file, so they take turns
 	appending      bool
+	leads          bool // it brings only attribute values, and the file gets no other names before those
 	redo           bool
 	copying        bool // it is no request, but a copy of a file on this side
 }
@@ -50,7 +51,13 @@ type basis struct {
 
 func (j *job) partialName() string { return cmp.Or(j.waitsAs, j.name) }
 
+// writesOver reports whether j's data goes into a file that may be there already.
+func (j *job) writesOver() bool { return j.inPlace || j.partialInPlace }
+
 func (j *job) isTransfer() bool { return j.change&entry.IsTransfer != 0 }
+
+// hasSequel reports whether j's answer may lead to further requests.
+func (j *job) hasSequel() bool { return j.isTransfer() || j.leads }
 
 // compareJobs gives the order of the list.
 func compareJobs(a, b *job) int {
@@ -93,14 +100,14 @@ func (g *generator) request(j *job) {
 	} else {
 		g.printer.expect(j)
 	}
-	if j.isTransfer() && j.e.Link != 0 && g.o.HardLinks && !j.redo && !g.dry {
+	if j.hasSequel() && j.e.Link != 0 && g.o.HardLinks && !j.redo && !g.dry {
 		j.leader = new(leader)
 		g.leaders = append(g.leaders, j.leader)
 	}
 	g.mu.Lock()
 	if !j.redo {
 		j.folder.pending++
-		if g.busy++; j.isTransfer() {
+		if g.busy++; j.hasSequel() {
 			g.firstTries++
 		}
 	}
@@ -209,7 +216,7 @@ func (v *voice) conclude(j *job, stored, sent bool) {
 func (d *Dest) leave(j *job) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.busy--; j.isTransfer() && !j.redo {
+	if d.busy--; j.hasSequel() && !j.redo {
 		d.firstTries--
 	}
 	if d.busy == 0 || d.firstTries == 0 {

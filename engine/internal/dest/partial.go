@@ -114,7 +114,7 @@ func (g *generator) usePartial(j *job) bool {
 		return false
 	}
 	j.basis, j.hasBasis = basis{entry.BasisPartial, dir, j.name}, true
-	j.partialInPlace = g.Session.PartialInPlace && st.Nlink == 1 && st.Mode&0o200 != 0
+	j.partialInPlace = g.Session.PartialInPlace && st.Nlink == 1 && st.Mode&0o200 != 0 && !g.staysAsIs(&st)
 	j.aliased = g.sharesPartialDir()
 	return true
 }

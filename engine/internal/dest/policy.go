@@ -73,13 +73,9 @@ func (d *Dest) overBytes() bool {
 	return d.Policy.MaxBytes >= 0 && d.written.Load() > d.Policy.MaxBytes
 }
 
-// staysAsIs reports whether a restricted peer must replace a file rather than change
-// it: its other names may be in an earlier snapshot, or it may run as its owner.
-// St is the status on disk, whatever --fake-super has recorded.
-func (d *Dest) staysAsIs(st *tree.Stat) bool {
-	setID := entry.KindOf(st.Mode) == entry.Regular && st.Mode&(unix.S_ISUID|unix.S_ISGID) != 0
-	return d.Policy.Restricted && st.Nlink > 1 || d.Policy.NoSetID && setID
-}
+// staysAsIs reports whether a restricted peer must replace a file rather than change it. St is the status
+// on disk, whatever --fake-super has recorded. This only plans the work: the tree checks each change again.
+func (d *Dest) staysAsIs(st *tree.Stat) bool { return d.Policy.CheckInPlace(st) != nil }
 
 // unsafeLink reports whether --safe-links drops t. For a restricted peer it also
 // goes by where t really lies, since a followed symlink can make its path look deeper.

@@ -49,7 +49,7 @@ func (w *writer) giveWay() {
 	}
 	w.temps.alive.RLock()
 	defer w.temps.alive.RUnlock()
-	w.file.Discard()
+	_ = w.closeFile() // nothing that was written is relied on
 	if !w.job.partialInPlace {
 		w.discard()
 	}

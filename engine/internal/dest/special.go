@@ -1,6 +1,8 @@
 package dest
 
 import (
+	"cmp"
+
 	"golang.org/x/sys/unix"
 
 	"gorsync/engine/internal/meta"
@@ -39,15 +41,15 @@ func (g *generator) placeSpecial(t *target, have *meta.File) outcome {
 
 // makeSpecial makes t in place of have, which may be nil, and stages its item.
 func (g *generator) makeSpecial(t *target, have *meta.File, want *meta.Want, change entry.Change) bool {
-	dir := t.folder.dir
-	made := g.withinQuota() && g.replace(t, have, func(name string) bool {
-		err := g.withRoom(func() error { return g.createSpecial(dir, name, t.e, want.Mode) })
-		if err != nil && t.e.Kind() == entry.Symlink {
-			g.complain(err, "symlink %s -> \"%s\" failed", dir.Quoted(t.name), t.e.Rare().Target)
-		} else if err != nil {
-			g.complain(err, "mknod %s failed", dir.Quoted(t.name))
-		}
-		return err == nil
+	if !g.withinQuota() {
+		return false
+	}
+	if g.Policy.NoOverwrite && t.e.Kind() == entry.Symlink && t.e.Link == 0 && !g.o.FakeSuper && !g.dry {
+		g.symlinkInBatch(*t, *want, change)
+		return true
+	}
+	made := g.replace(t, have, func(name string) bool {
+		return g.created(t, g.withRoom(func() error { return g.createSpecial(t.folder.dir, name, t.e, want.Mode) }))
 	})
 	switch {
 	case !made:
@@ -59,25 +61,50 @@ func (g *generator) makeSpecial(t *target, have *meta.File, want *meta.Want, cha
 			want.MTime = unix.Timespec{Sec: t.e.MTime, Nsec: int64(t.e.Nsec)} // it is a file, so --omit-link-times does not apply
 		}
 		g.stageWithValues(t, change, want, nil)
-		g.applyFresh(dir, t.name, want, &g.batch)
+		g.applyFresh(t.folder.dir, t.name, want, &g.batch)
 		g.stored(t, nil)
 	}
 	return true
 }
 
+// symlinkInBatch is makeSpecial for a new symlink that the monitor must make, along with the rest of its directory.
+func (g *generator) symlinkInBatch(t target, want meta.Want, change entry.Change) {
+	g.touch(t.folder)
+	slot := len(g.items)
+	g.stageWithValues(&t, change, &want, nil)
+	staged := len(g.items) > slot
+	t.folder.dir.SymlinkLater(t.e.Rare().Target, t.name, &g.batch, func(err error) {
+		if g.created(&t, err) {
+			g.applyFresh(t.folder.dir, t.name, &want, &g.batch)
+			g.stored(&t, nil)
+		} else if staged {
+			g.items[slot].dropped = true
+		}
+	})
+}
+
+// created reports whether t was made, and says why if it was not.
+func (g *generator) created(t *target, err error) bool {
+	if err != nil && t.e.Kind() == entry.Symlink {
+		g.complain(err, "symlink %s -> \"%s\" failed", t.folder.dir.Quoted(t.name), t.e.Rare().Target)
+	} else if err != nil {
+		g.complain(err, "mknod %s failed", t.folder.dir.Quoted(t.name))
+	}
+	return err == nil
+}
+
 func (v *voice) createSpecial(dir *tree.Dir, name string, e *entry.Entry, mode uint32) error {
 	more := e.Rare()
 	if v.o.FakeSuper {
-		f, err := dir.Open(name, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL, 0o600)
+		f, err := dir.Create(name, 0o600)
 		if err != nil {
 			return err
 		}
-		if _, err = f.WriteAt([]byte(more.Target), 0); err != nil {
-			f.Discard()
+		_, err = f.WriteAt([]byte(more.Target), 0)
+		if err = cmp.Or(err, f.Close()); err != nil {
 			_ = dir.Remove(name, false) // the write error is the one to report
-			return err
 		}
-		return unix.Close(int(f))
+		return err
 	}
 	if e.Kind() == entry.Symlink {
 		return dir.Symlink(more.Target, name)

@@ -110,7 +110,7 @@ func (w *writer) create() (err error) {
 	switch j := w.job; {
 	case j.device:
 		w.file, err = w.dir.OpenByMonitor(j.name, unix.O_WRONLY, 0, false)
-	case j.inPlace || j.partialInPlace:
+	case j.writesOver():
 		if err = w.openInPlace(); j.partialInPlace {
 			w.temp = j.name
 		}
@@ -133,7 +133,7 @@ func (w *writer) firstMode(j *job) uint32 {
 
 func (w *writer) openInPlace() (err error) {
 	name := w.job.name
-	w.file, err = w.dir.Open(name, unix.O_WRONLY|unix.O_CREAT, 0o600)
+	w.file, err = w.dir.OpenInPlace(name, unix.O_CREAT)
 	var st tree.Stat
 	if errors.Is(err, unix.EACCES) && w.dir.Stat(name, &st) == nil {
 		if st.UID == w.To.UID && st.Mode&0o200 == 0 {
@@ -143,18 +143,38 @@ func (w *writer) openInPlace() (err error) {
 			node.Close()
 		}
 		// With fs.protected_regular, O_CREAT itself is refused for another user's file in a sticky directory.
-		w.file, err = w.dir.Open(name, unix.O_WRONLY, 0)
+		w.file, err = w.dir.OpenInPlace(name, 0)
 	}
 	if err != nil {
 		return err
 	}
-	if err = w.file.Stat(&st); err == nil && (entry.KindOf(st.Mode) != entry.Regular || w.staysAsIs(&st)) {
+	if err = w.file.Stat(&st); err == nil && entry.KindOf(st.Mode) != entry.Regular {
 		err = errors.New("another file has taken its place")
 	}
 	if w.old = st.Size; err != nil {
 		w.file.Discard()
 	}
 	return err
+}
+
+// checkInPlace comes before each change to the content of an old file, which may
+// have been linked into a snapshot since it was opened.
+func (w *writer) checkInPlace() error {
+	if !w.job.writesOver() {
+		return nil
+	}
+	if err := w.dir.CheckInPlace(w.file, w.job.name); err != nil {
+		return exit.Refusef(exit.FileIO, "writing to %s: %v", w.dir.Quoted(w.job.name), err)
+	}
+	return nil
+}
+
+// closeFile closes the file, and returns any failure to store its data that shows only now.
+func (w *writer) closeFile() error {
+	if w.Policy.NoOverwrite {
+		return w.file.CloseUnnamed()
+	}
+	return w.file.Close()
 }
 
 // writeError returns the error that ends the run when a write fails.
@@ -183,7 +203,9 @@ func (w *writer) finish(intact bool) error {
 	} else {
 		w.fresh = true
 		w.dispose()
-		w.file.Discard()
+		if err = w.closeFile(); err != nil {
+			err = w.writeError("close", err)
+		}
 	}
 	w.release()
 	w.temps.alive.RUnlock()
@@ -211,7 +233,7 @@ func (w *writer) release() {
 
 // complete writes what is buffered and gives the file its length.
 func (w *writer) complete() error {
-	if err := w.flush(); err != nil {
+	if err := cmp.Or(w.flush(), w.checkInPlace()); err != nil {
 		return err
 	}
 	if !w.job.device && (w.old > w.size || w.o.Sparse) {
@@ -230,7 +252,7 @@ func (w *writer) complete() error {
 // seal gives the file its metadata. It first gets the data out, where closing would
 // otherwise do that and move the file's time. Only that step's failure is returned.
 func (w *writer) seal(want *meta.Want) error {
-	node := tree.Node{Dir: w.dir, Name: cmp.Or(w.temp, w.job.name), File: w.file}
+	node := tree.Node{Dir: w.dir, Name: cmp.Or(w.temp, w.job.name), File: w.file, New: !w.job.writesOver()}
 	var have meta.File
 	if err := w.file.Stat(&have.Stat); err != nil {
 		w.complain(err, "fstat %s failed", w.dir.Quoted(node.Name))
@@ -251,23 +273,21 @@ func (w *writer) seal(want *meta.Want) error {
 // commit closes the verified file and moves it to where it belongs.
 func (w *writer) commit() (stored bool, fatal error) {
 	j := w.job
-	var err error
+	var err, linkErr error
 	if !j.device {
 		err = w.seal(&j.want)
 	}
 	if err == nil && w.Policy.NoOverwrite {
-		err := w.dir.Publish(w.file, j.name)
-		if err != nil {
-			w.complain(err, "link %s failed", w.dir.Quoted(j.name))
-		}
-		w.file.Discard()
-		return err == nil, nil
+		linkErr = w.dir.Publish(w.file, j.name)
 	}
-	if err = cmp.Or(err, w.file.Close()); err != nil {
+	if err = cmp.Or(err, w.closeFile()); err != nil {
 		w.discard()
 		return false, w.writeError("close", err)
 	}
 	switch {
+	case linkErr != nil:
+		w.complain(linkErr, "link %s failed", w.dir.Quoted(j.name))
+		return false, nil
 	case w.temp == "":
 		return true, nil
 	case w.o.DelayUpdates:

@@ -242,7 +242,8 @@ func (g *generator) keep(t *target, have *meta.File) bool {
 		want.ATime = have.ATime // it needs no call, and stays if the other time needs one
 	}
 	if g.shared(have) {
-		if change != 0 || want.Mode != have.Mode && t.e.Kind() != entry.Symlink {
+		gainsNames := g.o.HardLinks && t.e.Link != 0 && g.Policy.NoSetID && have.Real().IsSetID()
+		if change != 0 || want.Mode != have.Mode && t.e.Kind() != entry.Symlink || gainsNames {
 			return false
 		}
 	} else if g.dry {

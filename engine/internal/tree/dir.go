@@ -30,6 +30,8 @@ type FS struct {
 	Module  string // of a daemon, to name in messages
 	// Blind makes Open refuse to read files. The grant does that too, but only where there is Landlock.
 	Blind bool
+	// Policy is held against each change.
+	Policy control.Policy
 
 	roots      []control.Root
 	dirs       []*Dir
@@ -37,6 +39,9 @@ type FS struct {
 	gaps       gaps
 	noATime    bool
 	madeDevice atomic.Bool
+
+	linkTrial        sync.Once
+	linksDescriptors bool
 }
 
 // New returns the FS of roots. With noATime, reading leaves access times alone.

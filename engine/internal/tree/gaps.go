@@ -64,6 +64,9 @@ func (g *gaps) update() error {
 	return g.broken
 }
 
+// privateMounts reports whether the roots may be copies of the monitor's mounts.
+func (fs *FS) privateMounts() bool { return fs.gaps.changes >= 0 }
+
 // isGap reports whether only the monitor sees what name is.
 func (d *Dir) isGap(name string) bool {
 	known := d.fs.gaps.known.Load()

@@ -18,6 +18,7 @@ type Node struct {
 	Name   string // empty for Dir itself
 	Follow bool
 	File   File
+	New    bool // this process has made File, and not yet put it in place
 	owned  bool
 }
 
@@ -100,13 +101,7 @@ func (n *Node) Xattr(name string) ([]byte, error) {
 // file that cannot be given its owner does not get the mode meant for that owner.
 func (n *Node) Change(ops []control.Op, later *Batch, failed func(op control.Op, err error)) {
 	if n.File >= 0 {
-		for i := range ops {
-			if err := n.File.change(&ops[i]); err != nil {
-				if failed(ops[i], err); ops[i].Kind == control.OpChown {
-					break
-				}
-			}
-		}
+		n.changeOpen(ops, failed)
 		return
 	}
 	if len(ops) > 1 && ops[0].Kind == control.OpChown && ops[len(ops)-1].Kind == control.OpChmod {
@@ -122,13 +117,29 @@ func (n *Node) Change(ops []control.Op, later *Batch, failed func(op control.Op,
 	}
 	for _, op := range ops {
 		op.Place, op.Follow = n.Dir.Place(n.Name), n.Follow || n.Name == "" && n.Dir.follow
-		later.Add(op, func(err error) {
+		later.add(op, func(err error) {
 			if err != nil {
 				failed(op, err)
 			}
 		})
 	}
 	now.Run(n.Dir.fs)
+}
+
+func (n *Node) changeOpen(ops []control.Op, failed func(op control.Op, err error)) {
+	if len(ops) > 0 && n.Name != "" && !n.New {
+		if err := n.Dir.CheckInPlace(n.File, n.Name); err != nil {
+			failed(ops[0], err)
+			return
+		}
+	}
+	for i := range ops {
+		if err := n.File.change(&ops[i]); err != nil {
+			if failed(ops[i], err); ops[i].Kind == control.OpChown {
+				break
+			}
+		}
+	}
 }
 
 func (f File) change(op *control.Op) error {
@@ -153,8 +164,8 @@ type Batch struct {
 	then []func(error)
 }
 
-// Add queues op. Run calls then with its error.
-func (b *Batch) Add(op control.Op, then func(err error)) {
+// add queues op. Run calls then with its error.
+func (b *Batch) add(op control.Op, then func(err error)) {
 	b.ops, b.then = append(b.ops, op), append(b.then, then)
 }
 

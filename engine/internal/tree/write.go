@@ -10,9 +10,48 @@ import (
 	"gorsync/internal/sys"
 )
 
+// madeByMonitor reports whether the monitor must make what is new in d. Under
+// --no-overwrite it changes only the files that it has made for this connection.
+func (d *Dir) madeByMonitor() bool { return d.proxied || d.fs.Policy.NoOverwrite }
+
+// Create makes a regular file that will get its metadata by its name.
+func (d *Dir) Create(name string, mode uint32) (File, error) {
+	const flags = unix.O_WRONLY | unix.O_CREAT | unix.O_EXCL
+	if d.madeByMonitor() {
+		return d.askOpen(name, flags, mode, false)
+	}
+	return d.openNow(name, flags, mode)
+}
+
+// OpenInPlace opens a file to change its content. Flags may ask for it to be created.
+func (d *Dir) OpenInPlace(name string, flags int) (File, error) {
+	f, err := d.Open(name, unix.O_WRONLY|flags, 0o600)
+	if err != nil {
+		return NoFile, err
+	}
+	if err := d.CheckInPlace(f, name); err != nil {
+		f.Discard()
+		return NoFile, err
+	}
+	return f, nil
+}
+
+// CheckInPlace refuses to let f, which was opened as name, be changed if the policy has it stay as it is.
+// It goes by the descriptor, since the name may have led to another file when it was last looked at.
+func (d *Dir) CheckInPlace(f File, name string) error {
+	if !d.fs.Policy.Restricted {
+		return nil
+	}
+	var st Stat
+	if err := f.Stat(&st); err != nil {
+		return err
+	}
+	return d.fs.Policy.CheckOpened(&st, func(named *Stat) error { return d.Stat(name, named) })
+}
+
 // Mkdir makes a directory.
 func (d *Dir) Mkdir(name string, mode uint32) error {
-	if d.proxied {
+	if d.madeByMonitor() {
 		return d.ask(control.Op{Kind: control.OpMkdir, Mode: mode}, name).Err()
 	}
 	return sys.Mkdirat(d.fd, name, mode)
@@ -20,10 +59,20 @@ func (d *Dir) Mkdir(name string, mode uint32) error {
 
 // Symlink makes a symlink.
 func (d *Dir) Symlink(target, name string) error {
-	if d.proxied {
+	if d.madeByMonitor() {
 		return d.ask(control.Op{Kind: control.OpSymlink, Text: target}, name).Err()
 	}
 	return sys.Symlinkat(target, d.fd, name)
+}
+
+// SymlinkLater has the monitor make a symlink with the rest of a batch, and then calls then.
+func (d *Dir) SymlinkLater(target, name string, later *Batch, then func(error)) {
+	later.add(control.Op{Kind: control.OpSymlink, Place: d.Place(name), Text: target}, then)
+}
+
+// LinkLater has the monitor link name into to with the rest of a batch, and then calls then.
+func (d *Dir) LinkLater(name string, to *Dir, later *Batch, then func(error)) {
+	later.add(control.Op{Kind: control.OpLink, Place: d.Place(name), To: to.Place(name)}, then)
 }
 
 // Mknod makes a FIFO, a socket or, through the monitor, a device.
@@ -32,7 +81,7 @@ func (d *Dir) Mknod(name string, mode uint32, rdev uint64) error {
 	if device {
 		d.fs.madeDevice.Store(true)
 	}
-	if d.proxied || device {
+	if d.madeByMonitor() || device {
 		return d.ask(control.Op{Kind: control.OpMknod, Mode: mode, Rdev: rdev}, name).Err()
 	}
 	return sys.Mknodat(d.fd, name, mode, 0)
@@ -103,25 +152,4 @@ func (f File) Close() error {
 		return err
 	}
 	return nil
-}
-
-// OpenUnnamed makes a file in d that has no name until Publish gives it one.
-func (d *Dir) OpenUnnamed(mode uint32) (File, error) {
-	if d.proxied {
-		return d.OpenByMonitor("", unix.O_TMPFILE|unix.O_WRONLY, mode, false)
-	}
-	fd, err := d.fs.openat(d.fd, ".", unix.O_TMPFILE|unix.O_WRONLY, mode)
-	return File(fd), err
-}
-
-// Publish gives a name to a file from OpenUnnamed. It never replaces another.
-func (d *Dir) Publish(f File, name string) error {
-	if !d.proxied {
-		// Before Linux 6.10 this needs a capability, and fails with ENOENT without it.
-		err := sys.Linkat(int(f), "", d.fd, name, unix.AT_EMPTY_PATH)
-		if !errors.Is(err, unix.ENOENT) {
-			return err
-		}
-	}
-	return d.fs.Monitor.DoWith(int(f), control.Op{Kind: control.OpPublish, Place: d.Place(name)}).Err()
 }

@@ -1,14 +1,12 @@
 package grant
 
 import (
-	"errors"
 	"strconv"
 	"strings"
 	"sync"
 
 	"golang.org/x/sys/unix"
 
-	"gorsync/internal/entry"
 	"gorsync/internal/ipc"
 	"gorsync/internal/sys"
 	"gorsync/priv/internal/confined/resolve"
@@ -68,35 +66,6 @@ var procDir = sync.OnceValue(func() int {
 
 func needsProc(kernel string) error {
 	return resolve.Denied(unix.EOPNOTSUPP, "to do this safely, gorsync needs /proc to be mounted, or Linux %s", kernel)
-}
-
-// chmodAt is chmod that follows no symlink, which the kernel offers only from Linux 6.6.
-func chmodAt(dir *resolve.Dir, name string, mode uint32) error {
-	fd := dir.FD // a directory that may not be searched cannot name itself
-	if name != "." {
-		var err error
-		if fd, err = sys.Openat(dir.FD, name, unix.O_PATH|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0); err != nil {
-			return err
-		}
-		defer ipc.CloseAll(fd)
-	}
-	var st unix.Stat_t
-	if err := sys.Fstat(fd, &st); err != nil || entry.KindOf(st.Mode) == entry.Symlink {
-		return errors.Join(err, unix.ELOOP)
-	}
-	if !outer.Kills(outer.Fchmodat2) && sys.Fchmodat(fd, "", mode, unix.AT_EMPTY_PATH) == nil {
-		return nil
-	}
-	if proc := procDir(); proc >= 0 {
-		return sys.Fchmodat(proc, ownFD(fd), mode, 0)
-	}
-	if entry.KindOf(st.Mode) != entry.Device { // to open one can act on it
-		if file, err := sys.Openat(dir.FD, name, unix.O_NOFOLLOW|unix.O_NONBLOCK|unix.O_NOCTTY|unix.O_CLOEXEC, 0); err == nil {
-			defer ipc.CloseAll(file)
-			return sys.Fchmod(file, mode)
-		}
-	}
-	return needsProc("6.6")
 }
 
 // linkFile gives the open file fd a name in dir.

@@ -1,9 +1,7 @@
 package grant
 
 import (
-	"errors"
 	"strings"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -14,88 +12,61 @@ import (
 	"gorsync/sandbox"
 )
 
-// A fileID identifies a file, whatever its names.
-type fileID struct{ dev, ino uint64 }
-
-func idOf(st *unix.Stat_t) fileID { return fileID{st.Dev, st.Ino} }
-
-// changeable refuses a change in place that a restricted peer must not make.
-func (r *request) changeable() error {
+// changeable refuses a change in place to the open file fd, if a restricted peer must not make it.
+func (r *request) changeable(fd int) error {
 	if !r.Policy.Restricted {
 		return nil
 	}
-	st, err := r.at.stat()
+	var st unix.Stat_t
+	if err := sys.Fstat(fd, &st); err != nil {
+		return err
+	}
+	err := r.Policy.CheckOpened(new(control.StatOf(&st)), func(named *control.Stat) error {
+		now, err := r.at.stat()
+		*named = control.StatOf(now)
+		return err
+	})
 	switch {
 	case err != nil:
 		return err
-	case st.Nlink > 1 && entry.KindOf(st.Mode) != entry.Directory:
-		return denied("the file has other names, so it is never changed in place")
-	case r.Policy.NoSetID && isSetID(st) && r.Kind == control.OpOpen:
-		return denied("a set-id file is never written in place without --allow-setid")
-	case r.Policy.NoOverwrite && entry.KindOf(st.Mode) == entry.Regular && !r.Options.FakeSuper,
-		r.Policy.NoOverwrite && !r.made[idOf(st)] && !r.isNew(st):
-		// A new regular file gets its metadata before it has a name.
-		return denied("the file was there before (--no-overwrite)")
+	case r.Policy.NoSetID && r.Kind == control.OpChmod && r.Mode&(unix.S_ISUID|unix.S_ISGID) != 0 && entry.KindOf(st.Mode) != entry.Directory:
+		return denied("set-id bits need --allow-setid")
+	case r.Policy.NoOverwrite && !r.made.has(idOf(&st)):
+		return denied("this connection did not make the file (--no-overwrite)")
 	}
 	return nil
 }
 
-func isSetID(st *unix.Stat_t) bool {
-	return entry.KindOf(st.Mode) == entry.Regular && st.Mode&(unix.S_ISUID|unix.S_ISGID) != 0
-}
-
-// isNew reports whether the file was made since the grant was.
-func (r *request) isNew(st *unix.Stat_t) bool {
-	born := st.Ctim
-	var x unix.Statx_t
-	if sys.Statx(r.at.parent.FD, r.at.name, unix.AT_SYMLINK_NOFOLLOW, unix.STATX_BTIME, &x) == nil && x.Mask&unix.STATX_BTIME != 0 {
-		born = unix.Timespec{Sec: x.Btime.Sec, Nsec: int64(x.Btime.Nsec)}
+// change runs act on the request's file, if that may be changed. For a restricted peer it holds the
+// file from the check to the act, so a child that puts another file under the name gains nothing.
+func (r *request) change(act func(subject) error) error {
+	if !r.Policy.Restricted {
+		return act(byName{r.at.parent, r.at.name})
 	}
-	return born.Nano() >= r.started.Nano()
-}
-
-// awaitTick lets the clock of dir's filesystem reach its next step, if it keeps only whole seconds or
-// other coarse units. A file made before that would bear a time from before the grant, and isNew would refuse it.
-func (g *Grant) awaitTick(dir *resolve.Dir) {
-	var st unix.Stat_t
-	if !g.Policy.NoOverwrite || sys.Fstat(dir.FD, &st) != nil {
-		return
+	f, err := hold(r.at.parent, r.at.name)
+	if err != nil {
+		return err
 	}
-	for _, unit := range [...]time.Duration{2 * time.Second, time.Second, 10 * time.Millisecond} {
-		if tick := int64(unit); st.Ctim.Nano()%tick == 0 {
-			// Files are stamped by a clock that lags by up to one of the kernel's own ticks.
-			const lag = 20 * time.Millisecond
-			time.Sleep(time.Until(time.Unix(0, g.started.Nano()/tick*tick+tick)) + lag)
-			return
-		}
+	defer f.close()
+	if err := r.changeable(f.fd); err != nil {
+		return err
 	}
+	return act(f)
 }
 
 func (r *request) chown() error {
 	if !r.Options.Owner && int32(r.UID) != -1 || !r.Options.Group && int32(r.GID) != -1 {
 		return denied("no option asks for this owner or group to be set")
 	}
-	if err := r.changeable(); err != nil {
-		return err
-	}
-	return sys.Fchownat(r.at.parent.FD, r.at.name, int(int32(r.UID)), int(int32(r.GID)), unix.AT_SYMLINK_NOFOLLOW)
+	return r.change(func(f subject) error { return f.chown(int(int32(r.UID)), int(int32(r.GID))) })
 }
 
 func (r *request) times() error {
-	if err := r.changeable(); err != nil {
-		return err
-	}
-	return sys.SetTimes(r.at.parent.FD, r.at.name, r.Times)
+	return r.change(func(f subject) error { return f.setTimes(r.Times) })
 }
 
 func (r *request) chmod() error {
-	if err := r.changeable(); err != nil {
-		return err
-	}
-	if st, err := r.at.stat(); err == nil && r.Policy.NoSetID && r.Mode&(unix.S_ISUID|unix.S_ISGID) != 0 && entry.KindOf(st.Mode) != entry.Directory {
-		return denied("set-id bits need --allow-setid")
-	}
-	return chmodAt(r.at.parent, r.at.name, r.Mode&0o7777)
+	return r.change(func(f subject) error { return f.chmod(r.Mode & 0o7777) })
 }
 
 // attribute refuses an extended attribute that no option asks for, or that the child's user could not touch.
@@ -133,13 +104,15 @@ func (r *request) getXattr() (err error) {
 }
 
 func (r *request) changeXattr() error {
-	if err := errors.Join(r.attribute(r.Text, true), r.changeable()); err != nil {
+	if err := r.attribute(r.Text, true); err != nil {
 		return err
 	}
-	if r.Kind == control.OpRemoveXattr {
-		return removeXattr(r.at.parent, r.at.name, r.Text)
-	}
-	return setXattr(r.at.parent, r.at.name, r.Text, r.Value)
+	return r.change(func(f subject) error {
+		if r.Kind == control.OpRemoveXattr {
+			return f.removeXattr(r.Text)
+		}
+		return f.setXattr(r.Text, r.Value)
+	})
 }
 
 // created remembers a temporary name that the monitor has just made, so that the child may go on to use it.
@@ -155,18 +128,11 @@ func (l *locator) noteTemp(s *spot) {
 	}
 }
 
-func (r *request) make(err error) error {
-	if err == nil {
-		r.created()
-	}
-	return err
-}
-
 func (r *request) mkdir() error {
 	if _, named := r.at.root.names[r.Path]; r.at.root.names != nil && !named {
 		return errOutside // a temporary name is for a file
 	}
-	return sys.Mkdirat(r.at.parent.FD, r.at.name, r.Mode&0o777)
+	return r.make(sys.Mkdirat(r.at.parent.FD, r.at.name, r.Mode&0o777))
 }
 
 func (r *request) symlink() error { return r.make(sys.Symlinkat(r.Text, r.at.parent.FD, r.at.name)) }
@@ -209,7 +175,7 @@ func (r *request) link() error {
 	if !fromBasis && (!r.Options.HardLinks || r.at.allows(sandbox.WriteFile) != nil) {
 		return denied("no option asks for this file to be linked")
 	}
-	if st, err := r.at.stat(); err == nil && r.Policy.NoSetID && isSetID(st) {
+	if st, err := r.at.stat(); err == nil && r.Policy.NoSetID && new(control.StatOf(st)).IsSetID() {
 		return unix.EPERM // the child makes a plain copy instead
 	}
 	if err := sys.Linkat(r.at.parent.FD, r.at.name, to.parent.FD, to.name, 0); err != nil {

@@ -257,11 +257,9 @@ func (d *destGrant) mkdir(parent *resolve.Dir, name, as string) (*resolve.Dir, e
 
 func (d *destGrant) noteMade(dir *resolve.Dir, as string) error {
 	var st unix.Stat_t
-	if d.made == nil {
-		d.made = make(map[fileID]bool)
-	}
 	err := sys.Fstat(dir.FD, &st)
-	d.made[idOf(&st)], d.setup.Made = true, append(d.setup.Made, as)
+	d.own(&st)
+	d.setup.Made = append(d.setup.Made, as)
 	return err
 }
 
@@ -275,9 +273,6 @@ func (d *destGrant) diskName(e control.TopEntry) string {
 // grantDest makes root 0: all of the destination, or only the list's top-level names in it.
 func (d *destGrant) grantDest() error {
 	o := d.Options
-	if !d.dry && !d.Preview {
-		d.awaitTick(d.dir)
-	}
 	if !d.narrow() {
 		r, _, err := d.addTree(d.dir, d.rights, roleDest, nil)
 		if err == nil && (o.KeepDirlinks || o.Relative) {

@@ -62,8 +62,7 @@ type Grant struct {
 	devices   map[fileID]*placeholder
 	temps     map[string]bool // that the monitor made in root 0, which is not granted
 	unused    []madeDir
-	made      map[fileID]bool // directories made for the grant
-	started   unix.Timespec
+	made      fileSet // by this connection
 	// remembered is about how many bytes the child's requests have put into the maps above.
 	remembered int
 }
@@ -142,7 +141,7 @@ func (j *Job) grant(sending bool) (*Grant, error) {
 			g.Keep |= sandbox.CapFowner
 		}
 	}
-	return g, errors.Join(err, unix.ClockGettime(unix.CLOCK_REALTIME_COARSE, &g.started))
+	return g, err
 }
 
 // privileged reports whether the child keeps the capabilities that its options need, if the monitor has them.

@@ -249,9 +249,6 @@ func (r *request) open() (err error) {
 		if needs = sandbox.WriteFile; !o.Inplace && o.PartialDir == "" || r.Policy.NoOverwrite {
 			return denied("no option asks for files to be written in place")
 		}
-		if err := r.changeable(); err != nil && err != unix.ENOENT {
-			return err
-		}
 	default:
 		return denied("the monitor opens no file that way")
 	}
@@ -282,6 +279,11 @@ func (r *request) open() (err error) {
 	if err == nil {
 		r.created()
 		err = sys.Fstat(r.out.FD, &st)
+	}
+	if err == nil && needs == sandbox.WriteFile {
+		err = r.changeable(r.out.FD)
+	} else if err == nil && flags&unix.O_EXCL != 0 && r.Policy.NoOverwrite {
+		r.own(&st)
 	}
 	if err != nil {
 		return err

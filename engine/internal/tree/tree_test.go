@@ -1,0 +1,97 @@
+package tree
+
+import (
+	"errors"
+	"os"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/control"
+)
+
+func check(t *testing.T, errs ...error) {
+	t.Helper()
+	if err := errors.Join(errs...); err != nil {
+		t.Fatal(err)
+	}
+}
+
+// newRoot returns a root that no sandbox guards, in the working directory. It holds the files f, g and sub/f.
+func newRoot(t *testing.T, policy control.Policy) *Dir {
+	t.Chdir(t.TempDir())
+	check(t, os.Mkdir("sub", 0o755), os.WriteFile("f", nil, 0o644), os.WriteFile("g", nil, 0o644), os.WriteFile("sub/f", nil, 0o644))
+	fd, err := unix.Open(".", unix.O_PATH|unix.O_CLOEXEC, 0)
+	check(t, err)
+	t.Cleanup(File(fd).Discard)
+	fs := New(nil, []control.Root{{FD: fd}}, control.Mounts{Changes: -1}, false)
+	fs.Policy = policy
+	return fs.Root(0)
+}
+
+func TestWalkFollowsNoSymlink(t *testing.T) {
+	root := newRoot(t, control.Policy{})
+	check(t, os.Symlink("sub", "to-sub"), os.Symlink("f", "to-f"))
+	for name, opens := range map[string]bool{"sub": true, "to-sub": false} {
+		dir := root.Walk(name)
+		err := dir.Hold()
+		if err == nil {
+			dir.Drop()
+		}
+		if opens != (err == nil) {
+			t.Errorf("entering %s: %v", name, err)
+		}
+	}
+	for name, opens := range map[string]bool{"f": true, "to-f": false} {
+		f, err := root.Open(name, unix.O_RDONLY, 0)
+		f.Discard()
+		if opens != (err == nil) {
+			t.Errorf("opening %s: %v", name, err)
+		}
+	}
+}
+
+var key = control.Policy{Restricted: true, NoSetID: true}
+
+// protections give the file f a reason to stay as it is.
+var protections = map[string]func() error{
+	"linked": func() error { return os.Link("f", "sub/twin") },
+	"set-id": func() error { return unix.Chmod("f", 0o4644) },
+}
+
+func TestProtectedFileDoesNotOpenInPlace(t *testing.T) {
+	for why, protect := range protections {
+		for _, policy := range []control.Policy{{}, key} {
+			root := newRoot(t, policy)
+			check(t, protect())
+			f, err := root.OpenInPlace("f", unix.O_CREAT)
+			f.Discard()
+			if policy.Restricted != (err != nil) {
+				t.Errorf("%s, restricted %v: %v", why, policy.Restricted, err)
+			}
+		}
+	}
+}
+
+// The file changes its standing after it was opened, so only a check of the descriptor can tell.
+func TestProtectedFileKeepsItsMetadata(t *testing.T) {
+	for why, protect := range map[string]func() error{
+		"":       func() error { return nil },
+		"linked": protections["linked"],
+		"set-id": protections["set-id"],
+		"left with one name, elsewhere": func() error {
+			return errors.Join(os.Link("f", "sub/twin"), os.Rename("g", "f"))
+		},
+	} {
+		node := newRoot(t, key).Node("f", unix.S_IFREG, false)
+		check(t, protect())
+		var refusal error
+		node.Change([]control.Op{{Kind: control.OpChmod, Mode: 0o666}}, nil, func(_ control.Op, err error) { refusal = err })
+		var st Stat
+		check(t, node.File.Stat(&st))
+		node.Close()
+		if changed := st.Mode&0o777 == 0o666; changed != (why == "") || changed != (refusal == nil) {
+			t.Errorf("%q: the mode is %o, and the error %v", why, st.Mode, refusal)
+		}
+	}
+}
