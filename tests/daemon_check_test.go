@@ -41,6 +41,7 @@ func TestDaemonCheckConfigFindsRisks(t *testing.T) {
 		{"&merge $W/mod/more.inc", inside, false},
 		{"read only = no | exclude from = $W/mod/f", inside, true},
 		{"read only = no | log file = $W/mod/new.log", inside, true},
+		{"read only = no | path = /mod | log file = /mod/new.log | [global] | daemon chroot = $W", inside, true},
 		{"read only = no | pre-xfer exec = sh $W/mod/hook", inside, true},
 		{"read only = no | post-xfer exec = /bin/ls $W/mod", inside, false},
 		{"reverse lookup = no | hosts deny = *.test", never, true},

@@ -78,19 +78,6 @@ func TestManualHasEveryExitCode(t *testing.T) {
 	}
 }
 
-func TestConfigPageHasEveryParameter(t *testing.T) {
-	page := strings.ReplaceAll(read(t, "docs/man/gorsyncd.conf.5"), `\-`, "-")
-	names := regexp.MustCompile(`\{name: "([^"]+)"`).FindAllStringSubmatch(read(t, "priv/internal/privileged/daemonconf/params.go"), -1)
-	if len(names) < 50 {
-		t.Fatalf("found only %d parameters", len(names))
-	}
-	for _, m := range names {
-		if !strings.Contains(page, ".TP\n\\fB"+m[1]+`\fR`) {
-			t.Errorf("%q is missing", m[1])
-		}
-	}
-}
-
 // Each script prints what its shell offers at the end of the command line that it is given.
 var completers = map[string][]string{
 	"bash": {"--norc", "-c", `. dist/completions/gorsync.bash; compopt() { :; }

@@ -5,6 +5,7 @@ package daemonconf
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"gorsync/internal/options"
@@ -94,7 +95,7 @@ func (m *Module) Where(param string) Place {
 
 // HasHooks reports whether m runs any command.
 func (m *Module) HasHooks() bool {
-	return m.EarlyExec != "" || m.PreXferExec != "" || m.PostXferExec != "" || m.NameConverter != ""
+	return slices.ContainsFunc(parameters(), func(p parameter) bool { return p.kind == Command && *p.module(m).(*Text) != "" })
 }
 
 // A Place is a line of a file. Line is 0 for the file as a whole.

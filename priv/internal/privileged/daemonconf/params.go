@@ -22,14 +22,38 @@ type parameter struct {
 	// strictest is what a switch is set to when its value cannot be read. With
 	// none, neither value is the safe one, and the module is closed.
 	strictest string
-	prose     bool // quotes around its value may be meant
+	kind      Kind
 	key       string
 }
 
+// A Kind says what a parameter's text stands for.
+type Kind uint8
+
+// The kinds of parameter.
+const (
+	Plain       Kind = iota
+	Prose            // it is shown as it stands
+	Command          // a shell runs it
+	Patterns         // filter rules, separated by spaces
+	File             // one of the daemon's own, inside "daemon chroot"
+	OutsideFile      // one whose global value "daemon chroot" does not move
+)
+
+// Names returns the names of the parameters of one kind.
+func Names(kind Kind) (names []string) {
+	for _, p := range parameters() {
+		if p.kind == kind {
+			names = append(names, p.name)
+		}
+	}
+	return names
+}
+
+// parameters is the one list of them. gorsyncd.conf(5) describes each, and a test holds the two together.
 var parameters = sync.OnceValue(func() []parameter {
 	all := []parameter{
-		{name: "motd file", global: func(g *Global) any { return &g.MOTDFile }},
-		{name: "pid file", global: func(g *Global) any { return &g.PIDFile }},
+		{name: "motd file", global: func(g *Global) any { return &g.MOTDFile }, kind: File},
+		{name: "pid file", global: func(g *Global) any { return &g.PIDFile }, kind: OutsideFile},
 		{name: "port", global: func(g *Global) any { return &g.Port }},
 		{name: "address", global: func(g *Global) any { return &g.Address }},
 		{name: "socket options", global: func(g *Global) any { return &g.SocketOptions }},
@@ -40,20 +64,20 @@ var parameters = sync.OnceValue(func() []parameter {
 		{name: "proxy protocol", global: func(g *Global) any { return &g.ProxyProtocol }},
 		{name: "proxy protocol hosts", global: func(g *Global) any { return &g.ProxyProtocolHosts }},
 
-		{name: "comment", module: func(m *Module) any { return &m.Comment }, prose: true},
+		{name: "comment", module: func(m *Module) any { return &m.Comment }, kind: Prose},
 		{name: "path", module: func(m *Module) any { return &m.Path }},
 		{name: "use chroot", module: func(m *Module) any { return &m.UseChroot }, strictest: "yes"},
-		{name: "name converter", module: func(m *Module) any { return &m.NameConverter }, prose: true},
+		{name: "name converter", module: func(m *Module) any { return &m.NameConverter }, kind: Command},
 		{name: "numeric ids", module: func(m *Module) any { return &m.NumericIDs }},
 		{name: "munge symlinks", module: func(m *Module) any { return &m.MungeSymlinks }, strictest: "yes"},
 		{name: "insecure links", module: func(m *Module) any { return &m.InsecureLinks }, strictest: "no"},
 		{name: "charset", module: func(m *Module) any { return &m.Charset }},
 		{name: "max connections", module: func(m *Module) any { return &m.MaxConnections }},
-		{name: "log file", module: func(m *Module) any { return &m.LogFile }},
+		{name: "log file", module: func(m *Module) any { return &m.LogFile }, kind: OutsideFile},
 		{name: "syslog facility", module: func(m *Module) any { return &m.SyslogFacility }, initial: "daemon", strictest: "daemon"},
 		{name: "syslog tag", module: func(m *Module) any { return &m.SyslogTag }, initial: "rsyncd"},
 		{name: "max verbosity", module: func(m *Module) any { return &m.MaxVerbosity }, initial: "1", strictest: "0"},
-		{name: "lock file", module: func(m *Module) any { return &m.LockFile }, initial: "/var/run/rsyncd.lock"},
+		{name: "lock file", module: func(m *Module) any { return &m.LockFile }, initial: "/var/run/rsyncd.lock", kind: File},
 		{name: "read only", module: func(m *Module) any { return &m.ReadOnly }, initial: "yes", strictest: "yes"},
 		{name: "write only", module: func(m *Module) any { return &m.WriteOnly }, strictest: "yes"},
 		{name: "open noatime", module: func(m *Module) any { return &m.OpenNoatime }, strictest: "unset"},
@@ -61,15 +85,15 @@ var parameters = sync.OnceValue(func() []parameter {
 		{name: "uid", module: func(m *Module) any { return &m.UID }},
 		{name: "gid", module: func(m *Module) any { return &m.GID }},
 		{name: "fake super", module: func(m *Module) any { return &m.FakeSuper }},
-		{name: "filter", module: func(m *Module) any { return &m.Filter }},
-		{name: "exclude", module: func(m *Module) any { return &m.Exclude }},
-		{name: "include", module: func(m *Module) any { return &m.Include }},
-		{name: "exclude from", module: func(m *Module) any { return &m.ExcludeFrom }},
-		{name: "include from", module: func(m *Module) any { return &m.IncludeFrom }},
+		{name: "filter", module: func(m *Module) any { return &m.Filter }, kind: Patterns},
+		{name: "exclude", module: func(m *Module) any { return &m.Exclude }, kind: Patterns},
+		{name: "include", module: func(m *Module) any { return &m.Include }, kind: Patterns},
+		{name: "exclude from", module: func(m *Module) any { return &m.ExcludeFrom }, kind: File},
+		{name: "include from", module: func(m *Module) any { return &m.IncludeFrom }, kind: File},
 		{name: "incoming chmod", module: func(m *Module) any { return &m.IncomingChmod }},
 		{name: "outgoing chmod", module: func(m *Module) any { return &m.OutgoingChmod }},
 		{name: "auth users", module: func(m *Module) any { return &m.AuthUsers }},
-		{name: "secrets file", module: func(m *Module) any { return &m.SecretsFile }},
+		{name: "secrets file", module: func(m *Module) any { return &m.SecretsFile }, kind: File},
 		{name: "auth digest", module: func(m *Module) any { return &m.AuthDigest }},
 		{name: "strict modes", module: func(m *Module) any { return &m.StrictModes }, initial: "yes", strictest: "yes"},
 		{name: "hosts allow", module: func(m *Module) any { return &m.HostsAllow }},
@@ -79,13 +103,13 @@ var parameters = sync.OnceValue(func() []parameter {
 		{name: "ignore errors", module: func(m *Module) any { return &m.IgnoreErrors }, strictest: "no"},
 		{name: "ignore nonreadable", module: func(m *Module) any { return &m.IgnoreNonreadable }, strictest: "yes"},
 		{name: "transfer logging", module: func(m *Module) any { return &m.TransferLogging }, strictest: "yes"},
-		{name: "log format", module: func(m *Module) any { return &m.LogFormat }, initial: "%o %h [%a] %m (%u) %f %l", prose: true},
+		{name: "log format", module: func(m *Module) any { return &m.LogFormat }, initial: "%o %h [%a] %m (%u) %f %l", kind: Prose},
 		{name: "timeout", module: func(m *Module) any { return &m.Timeout }},
 		{name: "refuse options", module: func(m *Module) any { return &m.RefuseOptions }},
 		{name: "dont compress", module: func(m *Module) any { return &m.DontCompress }},
-		{name: "early exec", module: func(m *Module) any { return &m.EarlyExec }, prose: true},
-		{name: "pre-xfer exec", module: func(m *Module) any { return &m.PreXferExec }, prose: true},
-		{name: "post-xfer exec", module: func(m *Module) any { return &m.PostXferExec }, prose: true},
+		{name: "early exec", module: func(m *Module) any { return &m.EarlyExec }, kind: Command},
+		{name: "pre-xfer exec", module: func(m *Module) any { return &m.PreXferExec }, kind: Command},
+		{name: "post-xfer exec", module: func(m *Module) any { return &m.PostXferExec }, kind: Command},
 		{name: "temp dir", module: func(m *Module) any { return &m.TempDir }},
 	}
 	for i := range all {

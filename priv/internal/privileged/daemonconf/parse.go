@@ -239,7 +239,7 @@ func (p *parser) set(at Place, param *parameter, value string, err error) {
 	if err == nil {
 		err = assign(field, value, p.vars)
 	}
-	if _, isText := field.(*Text); isText && quoted(value) && !param.prose {
+	if _, isText := field.(*Text); isText && quoted(value) && param.kind != Prose && param.kind != Command {
 		p.report(at, Mistake, "%s: the quotes count as part of the value; leave them out", param.name)
 	}
 	m.set[param.name] = setting{at: at, unreadable: err != nil && param.module != nil && param.strictest == ""}

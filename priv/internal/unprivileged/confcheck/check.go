@@ -170,7 +170,7 @@ func (k *checker) values() {
 			k.fail(param, err)
 		}
 	}
-	for _, param := range []string{"filter", "include", "exclude"} {
+	for _, param := range daemonconf.Names(daemonconf.Patterns) {
 		for word := range strings.FieldsSeq(k.text(param)) {
 			if word == "#" || strings.TrimRight(word, `,;"'”’`) != word {
 				k.report(daemonconf.Warning, param, "%s: %q is a pattern as it stands: only spaces separate patterns, quotes join nothing, and a comment needs a line of its own", param, word)

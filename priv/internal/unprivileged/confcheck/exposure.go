@@ -58,16 +58,17 @@ func (k *checker) ownFiles(all exports) {
 			}
 		}
 	}
-	for _, file := range []struct {
-		param    string
-		chrooted bool
-	}{{"secrets file", true}, {"include from", true}, {"exclude from", true}, {"lock file", true}, {"motd file", true}, {"log file", false}, {"pid file", false}} {
-		// The lock file has a default, but is used only for a limit.
-		if file.param != "lock file" || k.m.MaxConnections > 0 {
-			k.replaceable(all, k.m.Where(file.param), fmt.Sprintf("the %q", file.param), k.paths(k.text(file.param), file.chrooted))
+	for _, kind := range []daemonconf.Kind{daemonconf.File, daemonconf.OutsideFile} {
+		for _, param := range daemonconf.Names(kind) {
+			// What a module sets for itself is opened late, and so always inside.
+			chrooted := kind == daemonconf.File || k.config.Text(k.m, param) != k.config.Text(&k.config.Defaults, param)
+			// The lock file has a default, but is used only for a limit.
+			if param != "lock file" || k.m.MaxConnections > 0 {
+				k.replaceable(all, k.m.Where(param), fmt.Sprintf("the %q", param), k.paths(k.text(param), chrooted))
+			}
 		}
 	}
-	for _, param := range []string{"early exec", "pre-xfer exec", "post-xfer exec", "name converter"} {
+	for _, param := range daemonconf.Names(daemonconf.Command) {
 		// The program is the first word, or the second after an interpreter.
 		for i, word := range strings.Fields(k.text(param)) {
 			word = strings.Trim(word, `"'`)
