@@ -91,6 +91,9 @@ func TestDaemonKnowsTheUsersOfADirectory(t *testing.T) {
 		{"auth users = @temps", "ann", 8, true},
 		{"auth users = ann:deny, *", "ANN", 8, false},
 		{"auth users = ann:deny, *", "bob", 8, true},
+		{"auth users = *nn:deny, *", "ANN", 8, false},
+		{"auth users = @*mps:deny, *", "ann", 8, false},
+		{"auth users = @*mps:deny, *", "bob", 8, true},
 		{"auth users = @gone:deny, *", "bob", 8, false},
 		{"uid = Ann | gid = Temps", "bob", 8, true},
 	})
@@ -131,7 +134,10 @@ func TestDaemonDeniesWhenARuleNamesNothing(t *testing.T) {
 		{"hosts deny = gone.test", "bob", 8, false},
 		{"hosts allow = plain.test | hosts deny = gone.test", "bob", 8, true},
 		{"reverse lookup = yes | hosts deny = *.corp.test", "bob", 7, true},
+		{"reverse lookup = yes | hosts deny = *.corp.test UNKNOWN", "bob", 7, false},
+		{"reverse lookup = yes | hosts deny = *.corp.test UNKNOWN", "bob", 8, true},
 		{"hosts allow = %EMPTY%", "bob", 8, false},
+		{"auth users = %EMPTY%", "bob", 8, false},
 		{"[global] | hosts allow = 127.0.0.6 | [m] | hosts allow =", "bob", 8, true},
 	})
 	serveAs(d.w, "reverse lookup = yes", "hosts deny = gone.test plain.test @none @desks | auth users = @gone:deny @temps:deny")
