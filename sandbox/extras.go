@@ -14,8 +14,8 @@ const (
 	// [Narrow] again. It allows signals to any process, since those programs
 	// signal themselves. It allows socket pairs, but no other socket and no mount.
 	Spawn Extras = 1 << iota
-	// Supervise allows waiting for children, signalling those that are named, and
-	// reading attributes by path.
+	// Supervise allows waiting for children, signalling those that are named,
+	// reading attributes by path, and flushing all filesystems.
 	Supervise
 	// KeepLogs is the one extra that takes away: it refuses every call that
 	// could cut or overwrite a file that is open to append.

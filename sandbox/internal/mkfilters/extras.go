@@ -17,7 +17,7 @@ func extras() map[string]policy {
 		"set-modes":      {"fchmodat": plainMode, "fchmodat2": plainMode, "utimensat": {on(allow)}},
 		"set-user-id":    allowing(`fchmodat fchmodat2`),
 		"set-owners":     allowing(`fchownat`),
-		"set-attributes": allowing(`lsetxattr lremovexattr`),
+		"set-attributes": allowing(`setxattr lsetxattr removexattr lremovexattr`),
 		"make-devices":   allowing(`mknodat`),
 	}
 }
@@ -44,7 +44,7 @@ func spawn() policy {
 }
 
 func supervise() policy {
-	p := allowing(`wait4 waitid dup3 fchdir getcwd statx lgetxattr llistxattr`)
+	p := allowing(`wait4 waitid dup3 fchdir getcwd statx lgetxattr llistxattr sync`)
 	for slot := range uint64(maxChildren) {
 		p["kill"] = append(p["kill"], on(allow, is(0, ownPID+1+slot)))
 	}
