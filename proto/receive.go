@@ -180,7 +180,11 @@ func (v *receiver) firstList() error {
 	}
 	v.setSilent(v.silentPeer())
 	if !v.Relayed { // a relay has no grant to choose
-		if err := v.mon.Send(control.TopOf(first, v.list.Received == 1)); err != nil {
+		top := control.TopOf(first, v.list.Received == 1)
+		for _, part := range parts[1:] {
+			top.Notice(part.Segment)
+		}
+		if err := v.mon.Send(top); err != nil {
 			return err
 		}
 	}

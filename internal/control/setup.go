@@ -291,6 +291,19 @@ type Top struct {
 type TopEntry struct {
 	Name string
 	Mode uint32
+	// HoldsFiles is set for a directory below which more than directories are known to lie.
+	HoldsFiles bool
+}
+
+// Notice takes account of a later segment.
+func (t *Top) Notice(seg *stream.Segment) {
+	if seg == nil || !slices.ContainsFunc(seg.Entries, func(e entry.Entry) bool { return !e.IsDir() }) {
+		return
+	}
+	name, _, _ := strings.Cut(seg.Path, "/")
+	if i := slices.IndexFunc(t.Entries, func(e TopEntry) bool { return e.Name == name }); i >= 0 {
+		t.Entries[i].HoldsFiles = true
+	}
 }
 
 // TopOf describes first. Only says whether the whole list has just one entry.
@@ -298,7 +311,7 @@ func TopOf(first *stream.Segment, only bool) *Top {
 	t := &Top{Dot: first.Dir != nil, Count: len(first.Entries), Only: only}
 	if t.Count <= MaxTop {
 		for i := range first.Entries {
-			t.Entries = append(t.Entries, TopEntry{first.Entries[i].Name, first.Entries[i].Mode})
+			t.Entries = append(t.Entries, TopEntry{Name: first.Entries[i].Name, Mode: first.Entries[i].Mode})
 		}
 	}
 	return t

@@ -101,6 +101,32 @@ func asShellSees(pattern string) string {
 // Root reports whether the contents of the transfer's root were asked for.
 func (r *Requested) Root() bool { return r == nil || r.named[0] }
 
+// MayExceed reports whether more than n names at the top of the transfer were asked for, or may have been.
+func (r *Requested) MayExceed(n int) bool {
+	if r.Root() || len(r.wild[0]) > 0 {
+		return true
+	}
+	for s := range r.child {
+		if s.parent == 0 {
+			n--
+		}
+	}
+	return n < 0
+}
+
+// Nested reports whether a name below the top may have been asked for, which implies the directories above it.
+func (r *Requested) Nested() bool {
+	if r == nil {
+		return true
+	}
+	for s := range r.child {
+		if s.parent != 0 {
+			return true
+		}
+	}
+	return false
+}
+
 // Check judges the entry called name in the directory with the transfer name dir.
 func (r *Requested) Check(dir, name string, isDir bool) Verdict {
 	if r == nil {

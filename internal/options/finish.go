@@ -9,8 +9,8 @@ import (
 	"gorsync/internal/exit"
 )
 
-// delayDir is where --delay-updates keeps files unless given a --partial-dir.
-const delayDir = ".~tmp~"
+// DelayDir is where --delay-updates keeps files unless given a --partial-dir.
+const DelayDir = ".~tmp~"
 
 // Finish takes defaults from the environment, applies what options imply and
 // refuses those that conflict. Call it once, after the last Apply and with Args
@@ -283,7 +283,7 @@ func (o *Options) finishWriting() error {
 		o.PartialDir = ""
 	}
 	if o.PartialDir == "" && o.DelayUpdates {
-		o.PartialDir = delayDir
+		o.PartialDir = DelayDir
 	}
 	return nil
 }

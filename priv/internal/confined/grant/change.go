@@ -129,7 +129,7 @@ func (l *locator) noteTemp(s *spot) {
 }
 
 func (r *request) mkdir() error {
-	if _, named := r.at.root.names[r.Path]; r.at.root.names != nil && !named {
+	if _, named := r.at.root.names[r.Path]; r.at.root.names != nil && !named && entry.ValidName(r.Path) {
 		return errOutside // a temporary name is for a file
 	}
 	return r.make(sys.Mkdirat(r.at.parent.FD, r.at.name, r.Mode&0o777))

@@ -3,7 +3,6 @@ package grant
 import (
 	"errors"
 	"fmt"
-	"path"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -268,76 +267,4 @@ func (d *destGrant) diskName(e control.TopEntry) string {
 		return d.setup.Rename
 	}
 	return e.Name
-}
-
-// grantDest makes root 0: all of the destination, or only the list's top-level names in it.
-func (d *destGrant) grantDest() error {
-	o := d.Options
-	if !d.narrow() {
-		r, _, err := d.addTree(d.dir, d.rights, roleDest, nil)
-		if err == nil && (o.KeepDirlinks || o.Relative) {
-			if r.follow = followInside; o.InsecureLinks {
-				r.follow = followToDirs
-			}
-		}
-		return err
-	}
-	r, _ := d.add(d.dir, d.rights, roleDest)
-	r.names = make(map[string]named)
-	for _, e := range d.top.Entries {
-		name := d.diskName(e)
-		if r.names[name] = (named{}); entry.KindOf(e.Mode) != entry.Directory {
-			if o.Backup && o.BackupDir == "" {
-				r.names[name+o.Suffix] = named{}
-			}
-			continue
-		}
-		dir, err := d.dir.Dir(name, resolve.NoLinks)
-		if errors.Is(err, unix.ENOENT) && !o.Existing && !d.dry && !d.Preview {
-			dir, err = d.mkdir(d.dir, name, name)
-		}
-		if err != nil {
-			continue // the child runs into the same failure, and reports it in its place
-		}
-		if err := d.addBelow(r, name, dir); err != nil {
-			return err
-		}
-		d.rest()
-	}
-	return nil
-}
-
-// narrow reports whether the job can do without the rest of the destination directory.
-func (d *destGrant) narrow() bool {
-	o := d.Options
-	if d.top.Dot || d.top.Count > control.MaxTop || d.Policy.Restricted ||
-		o.KeepDirlinks || o.PruneEmptyDirs || o.DetectRenames || o.Relative && (!o.ImpliedDirs || o.DeleteMissingArgs) ||
-		strings.HasPrefix(path.Clean(o.PartialDir), "..") {
-		return false
-	}
-	for _, p := range [...]string{o.BackupDir, o.TempDir, d.absolutePartialDir()} {
-		if _, inside := d.inside(p); inside {
-			return false
-		}
-	}
-	folded := make(map[string]string)
-	for _, e := range d.top.Entries {
-		// The child must find out whether the filesystem takes two such names for one.
-		key := entry.Fold(e.Name)
-		if other, alike := folded[key]; alike && other != e.Name {
-			return false
-		}
-		folded[key] = e.Name
-		var st unix.Stat_t
-		exists := sys.Fstatat(d.dir.FD, d.diskName(e), &st, unix.AT_SYMLINK_NOFOLLOW) == nil
-		isDir := entry.KindOf(e.Mode) == entry.Directory
-		if exists && isDir != (entry.KindOf(st.Mode) == entry.Directory) || !isDir && (o.Fuzzy > 0 || o.PartialDir != "") {
-			return false
-		}
-		if o.Backup && o.BackupDir == "" && !isDir && sys.Fstatat(d.dir.FD, d.diskName(e)+o.Suffix, &st, unix.AT_SYMLINK_NOFOLLOW) == nil &&
-			entry.KindOf(st.Mode) == entry.Directory {
-			return false
-		}
-	}
-	return true
 }

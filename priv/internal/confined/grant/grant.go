@@ -41,6 +41,9 @@ type Job struct {
 	Preview bool
 	// Local is set when both ends are on this machine, so that no remote peer writes the destination.
 	Local bool
+	// Requested holds what a pulling client asked for, if CheckNames is set.
+	Requested  []string
+	CheckNames bool
 
 	peerRules peerRules
 }

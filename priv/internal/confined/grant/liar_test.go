@@ -181,9 +181,10 @@ func TestChildrenThatLie(t *testing.T) {
 			before := w.state()
 			w.job.Options.Program, w.job.Options.Server = name, l.server
 			w.withoutRoot() // so that Landlock stands alone
+			w.job.Requested, w.job.CheckNames = []string{"tree"}, true
 			s := &session.Session{
 				Job: w.job, Out: output.LogOnly(w.job.Options, log), Sending: l.sending,
-				Sources: []string{"top/tree"}, Dest: "top/", Requested: []string{"tree"}, CheckNames: true,
+				Sources: []string{"top/tree"}, Dest: "top/",
 			}
 			end := s.RunWire(session.Conn{In: -1, Out: -1, Batch: -1, Close: func() {}}, control.ProtoSetup{})
 			want := exit.IPC

@@ -58,7 +58,8 @@ func (l *locator) locate(p control.Place, follow bool) (*spot, error) {
 	}
 	s := &spot{root: r, place: p}
 	if p.Path == "" {
-		s.parent, s.name, s.bare, s.inside = r.dir, ".", r.names != nil, true
+		_, listed := r.names[itself]
+		s.parent, s.name, s.bare, s.inside = r.dir, ".", r.names != nil && !listed, true
 		return s, nil
 	}
 	free, n, err := l.namedPart(r, p.Path)
@@ -105,7 +106,10 @@ func (l *locator) namedPart(r *root, path string) (string, named, error) {
 
 // isTempOf reports whether name is free, and has the form of a temporary name for one that r covers.
 func isTempOf(r *root, name string) bool {
-	for covered := range r.names {
+	for covered, n := range r.names {
+		if n.implied || !entry.ValidName(covered) {
+			continue
+		}
 		for _, form := range [...]entry.TempForm{entry.LongTemp, entry.ShortTemp} {
 			if rest, ok := strings.CutPrefix(name, form.Prefix(covered, true)); ok && len(rest) == entry.TempSuffix && entry.ValidName(name) {
 				err := sys.Fstatat(r.dir.FD, name, new(unix.Stat_t), unix.AT_SYMLINK_NOFOLLOW)
@@ -116,7 +120,7 @@ func isTempOf(r *root, name string) bool {
 	return false
 }
 
-// dir opens the directory p. The part of it that lies in free is the operator's own path.
+// dir opens the directory p. In a source, the part of it that lies in free is the operator's own path.
 func (l *locator) dir(r *root, p control.Place, free string, n named) (dir *resolve.Dir, err error) {
 	if p.Path == "" {
 		return r.dir, nil
@@ -125,6 +129,9 @@ func (l *locator) dir(r *root, p control.Place, free string, n named) (dir *reso
 		return dir, nil
 	}
 	from, rest := r.dir, p.Path
+	if r.role == roleDest {
+		free = "" // a peer may have made any of it
+	}
 	switch {
 	case len(free) > len(p.Path):
 		dir, err = from.Dir(rest, resolve.AnyLinks)

@@ -71,8 +71,7 @@ func (g *Grant) readRules(dir, name, from string) ([]byte, error) {
 		return file.Data, file.Err
 	}
 	if files.tree != nil {
-		file, err := g.ruleFile(r, []*resolve.Fence{files.tree})
-		return file.Data, err
+		return g.ruleFileInTree(r)
 	}
 	if !g.ruleNames(r) {
 		return nil, denied("no filter rule names this file")
@@ -98,7 +97,8 @@ func (d *destGrant) prepareRules() {
 	files.tree, files.above = dest, make(map[ruleRequest]filter.File)
 	switch {
 	case top.names != nil:
-		files.tree = dest.Only(slices.Collect(maps.Keys(top.names)))
+		names := slices.Collect(maps.Keys(top.names))
+		files.tree = dest.Only(slices.DeleteFunc(names, func(p string) bool { return top.names[p].implied }))
 	case top.follow == followToDirs:
 		// The peer writes wherever a symlink leads, so all that is left to ask is that the file be regular.
 		files.tree = resolve.NewFence(&resolve.Dir{FD: -1, Path: "/"}, d.peerRuleRefusal())
@@ -185,6 +185,27 @@ func (g *Grant) ruleFile(r ruleRequest, within []*resolve.Fence) (resolve.RuleFi
 		}
 	}
 	return space.ReadRules(from, p, unix.O_NONBLOCK, within, space.Fences, maxRuleFile)
+}
+
+// ruleFileInTree reads the file of r from the tree that a peer writes. The walk begins at the
+// destination's descriptor and never goes above it, so it needs no right outside the roots.
+func (g *Grant) ruleFileInTree(r ruleRequest) ([]byte, error) {
+	top, within := g.roots[0], []*resolve.Fence{g.ruleFiles.tree}
+	if top.follow == followToDirs {
+		file, err := g.ruleFile(r, within)
+		return file.Data, err
+	}
+	rest, inside := resolve.Below(top.Abs, r.path())
+	if !inside {
+		return nil, g.ruleFiles.tree.Refusal()
+	}
+	jail := resolve.Jail{Rule: g.peerRuleRefusal()}
+	if outer := top.dir.Jail; outer != nil && outer.Top.Path == top.dir.Path {
+		jail.Chrooted = outer.Chrooted
+	}
+	space := resolve.Space{Cwd: top.dir.Jailed(jail), Links: g.Space.Links, Confine: g.Space.Confine, Fences: within}
+	file, err := space.ReadRules(nil, "./"+rest, unix.O_NONBLOCK, within, within, maxRuleFile)
+	return file.Data, err
 }
 
 func (g *Grant) inTree(abs string) bool {

@@ -43,7 +43,7 @@ func (d *destGrant) grantOptions() error {
 			return err
 		}
 	}
-	if p := o.PartialDir; path.IsAbs(p) || strings.HasPrefix(path.Clean(p)+"/", "../") {
+	if p := d.sharedPartialDir(); p != "" {
 		d.setup.Partial, err = d.grantLater(p, rolePartial, &d.setup.PartialFailure)
 	}
 	return err
@@ -92,8 +92,9 @@ func (d *destGrant) announceBackupDir() {
 	}
 }
 
-func (d *destGrant) absolutePartialDir() string {
-	if p := d.Options.PartialDir; path.IsAbs(p) {
+// sharedPartialDir returns the partial directory, if it lies outside the folder of each file.
+func (d *destGrant) sharedPartialDir() string {
+	if p := d.Options.PartialDir; path.IsAbs(p) || strings.HasPrefix(path.Clean(p)+"/", "../") {
 		return p
 	}
 	return ""

@@ -35,7 +35,7 @@ func NewFence(top *Dir, rule string) *Fence {
 	return &Fence{top: top.Path, id: id, refusal: Denied(unix.EACCES, "%s", rule)}
 }
 
-// Only returns the fence around some names in f's top directory.
+// Only returns the fence around some paths from f's top directory.
 func (f *Fence) Only(names []string) *Fence {
 	part := *f
 	part.names = append([]string{}, names...)
@@ -49,8 +49,7 @@ func (f *Fence) Refusal() error { return f.refusal }
 func (f *Fence) Holds(dir *Dir, name string) bool {
 	rest, inside := Below(f.top, path.Join(dir.Path, name))
 	if f.names != nil {
-		first, _, _ := strings.Cut(rest, "/")
-		return inside && slices.Contains(f.names, first)
+		return inside && slices.ContainsFunc(f.names, func(p string) bool { return strings.HasPrefix(rest+"/", p+"/") })
 	}
 	return inside || f.isAbove(dir)
 }

@@ -204,7 +204,9 @@ func (s *Space) ReadRules(from *Dir, p string, flags int, within, trees []*Fence
 	defer dir.Close()
 	file := RuleFile{Within: holding(trees, dir, name)}
 	if len(file.Within) > 0 {
-		if kind := dir.kindOf(name); kind != entry.Regular && kind != entry.Directory {
+		if kind := dir.kindOf(name); kind == entry.Directory {
+			return file, unix.EISDIR
+		} else if kind != entry.Regular {
 			return file, file.Within[0].refusal
 		}
 		flags |= unix.O_NONBLOCK

@@ -121,7 +121,7 @@ func (s *Session) checkTop(top *control.Top) error {
 		if top.Dot && !requested.Root() && !o.Relative {
 			return exit.Baref(exit.Unsupported, "ERROR: rejecting unrequested file-list name: .")
 		}
-		if top.Count > control.MaxTop && !requested.Root() && len(s.Requested) <= control.MaxTop && !anyWildcard(s.Requested) {
+		if top.Count > control.MaxTop && !requested.MayExceed(control.MaxTop) {
 			return exit.Baref(exit.Unsupported, "ERROR: rejecting unrequested file-list names: %d came for %d requested", top.Count, len(s.Requested))
 		}
 	}
@@ -142,15 +142,6 @@ func (s *Session) checkTop(top *control.Top) error {
 		}
 	}
 	return nil
-}
-
-func anyWildcard(names []string) bool {
-	for _, name := range names {
-		if filter.HasWildcard(name) {
-			return true
-		}
-	}
-	return false
 }
 
 func (s *Session) startFS(g *grant.Grant, ends stream.Ends, setup control.FSSetup) error {

@@ -33,9 +33,8 @@ type Session struct {
 	// List holds the names of --files-from, if HasList says that they were read on this side.
 	List    []string
 	HasList bool
-	// Requested holds what a pulling client asked for, if CheckNames is set.
-	Requested              []string
-	CheckNames, CheckRules bool
+	// CheckRules is set if a pulling client refuses the names that its rules leave out.
+	CheckRules bool
 
 	// Dialogue answers what a protocol child asks before it is Ready, such as
 	// Arguments. It may change the Session. An error is passed on to the peer.

@@ -76,8 +76,8 @@ func explainClient(o *options.Options, out *output.Output, words []string) error
 		page.Files("the destination", dest)
 	}
 	if !c.Sending && !c.plan.Listing {
-		page.Field("note", "the peer's first names decide this grant: if one is a directory where a file",
-			"is now, or the reverse, or if there are over 64, it is their parent directory")
+		page.Field("note", "each name that arrives is granted as a file or as a tree, as the peer sends it;",
+			"if you ask for over 64, or a wildcard gives that many, their parent directory is")
 	}
 	return nil
 }
