@@ -153,6 +153,10 @@ func (s *session) open(ready *control.Ready) (err error) {
 	}
 	s.in.Idle = func() { _ = s.w.Flush() } // the next write meets the same error
 	s.startWatchdog()
+	if s.Command != nil {
+		// So far the options are the key's alone. Its client cannot be trusted to keep to the rate.
+		s.in.SetRate(int64(s.o.BwLimit) << 10)
+	}
 	if err := s.exchangeArguments(); err != nil {
 		return err
 	}

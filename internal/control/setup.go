@@ -239,6 +239,12 @@ type Policy struct {
 	NoDelta     bool
 	MaxBytes    int64 // or options.NoLimit; these two count only if Restricted
 	MaxFiles    int64
+	Spent       Usage // of those, before the filesystem child starts
+
+	// Key is set behind a forced command, whose audit line counts what is removed.
+	Key bool
+	// The key's own --max-delete and --max-size, or options.NoLimit. They count only if Key is set.
+	MaxDelete, MaxSize int64
 
 	// A daemon module's own settings.
 	Rules             []filter.Rule

@@ -21,7 +21,7 @@ type Stats struct {
 	ListBuildMillis, ListSendMillis int64 // shown only if the first is not 0
 	Sent, Received                  int64
 
-	// A source's own count of the files that it handed over and removed, for an audit.
+	// A filesystem child's own count of the files that it really sent, wrote and removed, for an audit.
 	Served, ServedSize, Removed int64
 }
 

@@ -103,7 +103,7 @@ func probe(dir *tree.Dir, groups [][]string) (same map[string]string, err error)
 		}
 		scratch.Drop()
 	}
-	return same, errors.Join(err, dir.Remove(name, true))
+	return same, errors.Join(err, dir.RemoveSpare(name, true))
 }
 
 // probeGroup gives each file that it makes another size, by which it knows the file under other names.
@@ -111,7 +111,7 @@ func probeGroup(scratch *tree.Dir, group []string, same map[string]string) (err 
 	var made []string
 	defer func() {
 		for _, name := range made {
-			err = errors.Join(err, scratch.Remove(name, false))
+			err = errors.Join(err, scratch.RemoveSpare(name, false))
 		}
 	}()
 	for _, name := range group {

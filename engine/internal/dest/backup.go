@@ -41,11 +41,11 @@ func (v *voice) makePath(top *tree.Dir, path string, like *tree.Dir) (*tree.Dir,
 			like = like.Sub(name, v.o.KeepDirlinks)
 		}
 		err := next.Hold()
-		if like != nil && (errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP)) && !v.Policy.NoDelete {
-			err = errors.Join(top.Remove(name, false), unix.ENOENT) // an earlier backup of a file with this name
+		if like != nil && (errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP)) {
+			err = cmp.Or(top.Remove(name, false), error(unix.ENOENT)) // an earlier backup of a file with this name
 		}
 		if errors.Is(err, unix.ENOENT) {
-			if err = top.Mkdir(name, 0o777); err == nil || errors.Is(err, unix.EEXIST) {
+			if err = v.mkdirForBackup(top, name); err == nil || errors.Is(err, unix.EEXIST) {
 				err = next.Hold()
 			}
 			if err == nil && like != nil {
@@ -59,6 +59,14 @@ func (v *voice) makePath(top *tree.Dir, path string, like *tree.Dir) (*tree.Dir,
 		top = next
 	}
 	return top, nil
+}
+
+func (v *voice) mkdirForBackup(in *tree.Dir, name string) error {
+	if err := v.spend(control.BlockCost); err != nil {
+		v.fail(err)
+		return err
+	}
+	return in.Mkdir(name, 0o777)
 }
 
 func (v *voice) mirror(dir, like *tree.Dir) {
@@ -104,23 +112,23 @@ func (v *voice) backUp(dir *tree.Dir, path, name string, replaced bool) bool {
 	}
 	if err == nil {
 		defer to.Drop()
-		err = v.checkBackup(dir, name, to, newName)
+		err = v.checkBackup(dir, name, to)
 	}
 	switch {
 	case err != nil:
 	case v.dropsLink(dir, path, name):
-		err = dir.Remove(name, false)
+		err = dir.RemoveSpare(name, false)
 	case replaced && v.linkBackup(dir, name, to, newName):
 		v.backedUp(path, name)
 		return true
 	default:
-		err = dir.Rename(name, to, newName, false)
+		err = dir.Rename(name, to, newName)
 	}
 	if errors.Is(err, unix.EXDEV) {
 		if !v.copyAny(dir, name, to, newName) {
 			return false
 		}
-		err = dir.Remove(name, false)
+		err = dir.RemoveSpare(name, false)
 	}
 	switch {
 	case errors.Is(err, unix.ENOENT) && to != nil && errors.Is(dir.Stat(name, new(tree.Stat)), unix.ENOENT):
@@ -131,7 +139,7 @@ func (v *voice) backUp(dir *tree.Dir, path, name string, replaced bool) bool {
 	}
 	// Renaming one name of a file onto another does nothing, and leaves both. But a file that is its own backup has no other.
 	if dir.Place(name) != to.Place(newName) {
-		_ = dir.Remove(name, false)
+		_ = dir.RemoveSpare(name, false)
 	}
 	v.backedUp(path, name)
 	return true
@@ -237,8 +245,10 @@ func (v *voice) copyAny(dir *tree.Dir, name string, to *tree.Dir, newName string
 		e.More.Target, err = dir.Readlink(name)
 	}
 	if err == nil {
-		_ = to.Remove(newName, false) // if one stays in the way, the next step says so
-		err = v.createSpecial(to, newName, &e, have.Mode)
+		err = to.Displace(newName, func() uint32 { return have.Mode }, func() error {
+			_ = to.RemoveSpare(newName, false) // if one stays in the way, the next step says so
+			return v.createSpecial(to, newName, &e, have.Mode)
+		})
 	}
 	if err != nil {
 		v.complain(err, "copy %s -> %s failed", v.unlessWriteOnly(dir.Quoted(name)), v.unlessWriteOnly(to.Quoted(newName)))
@@ -255,7 +265,7 @@ func (g *generator) backUpForInPlace(j *job, have *meta.File) bool {
 	to, err := g.backupDir(f.dir, f.path)
 	if err == nil {
 		defer to.Drop()
-		err = cmp.Or(g.checkBackupName(f.path, newName), g.checkBackup(f.dir, j.name, to, newName))
+		err = cmp.Or(g.checkBackupName(f.path, newName), g.checkBackup(f.dir, j.name, to))
 	}
 	if err != nil {
 		g.complain(err, "keep_backup failed: %s -> \"%s\"", f.dir.Quoted(j.name), g.backupName(f.path, j.name))

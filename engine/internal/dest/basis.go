@@ -108,7 +108,7 @@ func (g *generator) useBasis(t *target, have *meta.File, found match) (outcome, 
 	if g.o.Basis == options.BasisCompare {
 		if have != nil && !g.dry {
 			g.touch(t.folder)
-			if err := t.folder.dir.Remove(t.name, false); err != nil {
+			if err := t.folder.dir.Remove(t.name, false); err != nil && !errors.Is(err, tree.ErrMaxDelete) {
 				g.complain(err, "unlink %s failed", t.folder.dir.Quoted(t.name))
 			}
 		}
@@ -119,7 +119,7 @@ func (g *generator) useBasis(t *target, have *meta.File, found match) (outcome, 
 		}
 		return elsewhere, true
 	}
-	if !g.withinQuota() {
+	if !g.withinQuota(nameCost(t)) {
 		return notDone, true
 	}
 	if !g.dry && have == nil {
@@ -230,9 +230,11 @@ func (g *generator) copyFromBasis(t *target, from *tree.Dir) bool {
 		want.Resolve(&g.other)
 		g.beforeSlowWork(t.e.Size)
 		g.touch(t.folder)
-		if !g.withinQuota() || !g.temps.step(func() bool { return g.writer.copyTo(t.folder.dir, t.name, src, g.other.Size, &want) }) {
+		if !g.withinQuota(costOf(t)) || !g.temps.step(func() bool { return g.writer.copyTo(t.folder.dir, t.name, src, g.other.Size, &want) }) {
 			return false
 		}
+		g.served.files.Add(1)
+		g.served.bytes.Add(g.other.Size)
 		g.stageWithValues(t, change, &want, nil)
 		g.stored(t, nil)
 	}

@@ -256,7 +256,7 @@ func (w *writer) preallocate(size int64) error {
 	if !w.o.Preallocate || size <= w.old || w.job.device {
 		return nil
 	}
-	if limit := w.Policy.MaxBytes; limit >= 0 && size-w.old > limit-w.written.Load() {
+	if w.Policy.LimitsBytes() && size-w.old > w.Policy.MaxBytes-w.written.Load() {
 		return w.spend(size - w.old)
 	}
 	err := w.persist(func() error { return sys.Fallocate(int(w.file), unix.FALLOC_FL_KEEP_SIZE, 0, size) })

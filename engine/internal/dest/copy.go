@@ -142,7 +142,7 @@ func (w *writer) copyTo(dir *tree.Dir, name string, src tree.File, size int64, w
 		err = dir.Publish(c.file, name)
 	}
 	if err = cmp.Or(err, c.closeFile()); err == nil && c.temp != "" {
-		err = dir.Rename(c.temp, dir, name, false)
+		err = dir.Rename(c.temp, dir, name)
 	}
 	if err != nil {
 		c.discard()

@@ -214,7 +214,7 @@ func (g *generator) emptyWith(cursor *tree.Cursor, parent *site, name string, re
 }
 
 // remove deletes one file or empty directory, or makes it a backup. One that
-// only makes way for another kind is not counted, reported or limited.
+// only makes way for another kind is not reported, and only a key counts or limits it.
 func (g *generator) remove(at *site, v victim, counts bool) bool {
 	path := entry.Join(at.path, v.name)
 	if g.o.Debug.Del > 1 {
@@ -238,13 +238,12 @@ func (g *generator) remove(at *site, v victim, counts bool) bool {
 		g.backedUp(at.path, v.name)
 	case g.dry:
 	case kept:
-		if g.clearBackupPlace(at, v.name); !g.temps.step(func() bool { return g.backUp(at.dir, at.path, v.name, false) }) {
-			return false
-		}
+		err = at.dir.Displace(v.name, nil, func() error { return g.removeToBackup(at, v.name) })
 	default:
 		err = at.dir.Remove(v.name, v.isDir())
 	}
 	switch {
+	case errors.Is(err, errNoBackup), errors.Is(err, tree.ErrMaxDelete): // the one has been reported, and the other is at the end
 	case errors.Is(err, unix.ENOENT):
 		return true
 	case errors.Is(err, unix.ENOTEMPTY) || errors.Is(err, unix.EEXIST):
@@ -257,6 +256,16 @@ func (g *generator) remove(at *site, v victim, counts bool) bool {
 		g.reportDeleted(path, v)
 	}
 	return err == nil
+}
+
+var errNoBackup = errors.New("the backup failed")
+
+func (g *generator) removeToBackup(at *site, name string) error {
+	g.clearBackupPlace(at, name)
+	if !g.temps.step(func() bool { return g.backUp(at.dir, at.path, name, false) }) {
+		return errNoBackup
+	}
+	return nil
 }
 
 func (g *generator) reportDeleted(path string, v victim) {

@@ -45,6 +45,9 @@ type Dest struct {
 	partials sync.RWMutex
 	written  atomic.Int64 // bytes, against the quota
 	backups  atomic.Int64
+	served   struct{ files, bytes atomic.Int64 } // that were sent, or copied from a basis
+	// madePartials has the places of the partial directories that a key has made, where it may have other files.
+	madePartials sync.Map
 
 	mu         sync.Mutex
 	changed    sync.Cond // the generator waits on it
@@ -82,9 +85,7 @@ func New(e *env.Env) *Dest {
 		}
 	}
 	d.late = o.DelayUpdates || o.Delete && (d.deleteWhen == options.DeleteDelay || d.deleteWhen == options.DeleteAfter)
-	if !e.Policy.Restricted {
-		e.Policy.MaxBytes, e.Policy.MaxFiles = options.NoLimit, options.NoLimit
-	}
+	d.written.Store(e.Policy.Spent.Bytes)
 	d.changed.L = &d.mu
 	e.Meta.Receiver, e.Meta.UserOnly = true, !o.Super.Or(e.To.UID == 0)
 	e.Relay = func(kind report.Kind, text string) {
@@ -132,7 +133,10 @@ func (d *Dest) fail(err error) {
 // started, and returns the statistics. The process must then end.
 func (d *Dest) Close() report.Stats {
 	d.temps.abandon()
-	return d.printer.close()
+	stats := d.printer.close()
+	stats.Served, stats.ServedSize = d.served.files.Load(), d.served.bytes.Load()
+	stats.Removed, _ = d.FS.Removals()
+	return stats
 }
 
 // A voice does work on behalf of one goroutine, and reports in its name.

@@ -199,7 +199,7 @@ func (g *generator) enterBelow(f, p *folder) bool {
 		have = nil
 	}
 	f.fresh = have == nil || p.parent == nil && slices.Contains(g.To.Made, name)
-	if f.fresh && !g.withinQuota() {
+	if f.fresh && !g.withinQuota(control.BlockCost) {
 		return false
 	}
 	if have == nil && !g.dry && !g.mkdir(f, name) {

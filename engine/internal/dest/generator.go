@@ -62,6 +62,7 @@ func newGenerator(d *Dest) *generator {
 	g := &generator{summer: sums.New(d.Session.Sums), basisCursors: make([]tree.Cursor, len(d.To.Basis))}
 	g.voice = voice{Dest: d, who: "generator", sink: g}
 	g.writer.voice = &g.voice
+	g.files = d.Policy.Spent.Files
 	return g
 }
 

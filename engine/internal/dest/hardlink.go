@@ -324,5 +324,5 @@ func (g *generator) link(t *target, have *meta.File, source *linkSource, cleared
 }
 
 func (g *generator) makeLink(t *target, have *meta.File, source *linkSource) bool {
-	return g.withinQuota() && g.replace(t, have, func(name string) bool { return g.addLink(t, name, source) })
+	return g.withinQuota(nameCost(t)) && g.replace(t, have, func(name string) bool { return g.addLink(t, name, source) })
 }

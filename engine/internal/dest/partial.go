@@ -16,7 +16,7 @@ import (
 
 // stagingDir is the partial directory of --delay-updates. It holds only uploads, so a
 // daemon module that hides it does so to keep it from downloads.
-const stagingDir = ".~tmp~"
+const stagingDir = control.StagingDir
 
 // partialDir returns the directory where f's unfinished file waits, not yet held. If it belongs
 // to f alone, it is name in parent, and is removed when empty. Hidden says that there is none,
@@ -68,13 +68,36 @@ func (v *voice) openPartialDir(f *folder, file string) (*tree.Dir, error) {
 		return nil, err
 	}
 	defer parent.Drop()
-	if !errors.Is(err, unix.ENOENT) && !v.Policy.NoDelete {
-		_ = parent.Remove(name, false) // if it stays in the way, the next step says so
+	if !errors.Is(err, unix.ENOENT) {
+		// If it stays in the way for another reason than a rule, the next step says so.
+		if denied, ok := errors.AsType[*control.DeniedError](parent.Remove(name, false)); ok {
+			return nil, denied
+		}
 	}
-	if err := parent.Mkdir(name, 0o700); err != nil && !errors.Is(err, unix.EEXIST) {
+	err = parent.Mkdir(name, 0o700)
+	if err != nil && !errors.Is(err, unix.EEXIST) {
 		return nil, err
 	}
+	if err == nil && v.partialsMayBeFiles() {
+		v.madePartials.Store(parent.Place(name), true)
+	}
 	return dir, dir.Hold()
+}
+
+// partialsMayBeFiles reports whether a key's client may have named a directory of finished files
+// as its partial directory. To use up a file that was there before then counts as a removal.
+func (d *Dest) partialsMayBeFiles() bool {
+	return d.Policy.Key && !control.OnlyForPartials(d.o.PartialDir)
+}
+
+// removePartial removes name in dir, which is a partial file or a partial directory.
+func (d *Dest) removePartial(dir *tree.Dir, name string, isDir bool) error {
+	if d.partialsMayBeFiles() {
+		if _, made := d.madePartials.Load(dir.Place(name)); !made {
+			return dir.Remove(name, isDir)
+		}
+	}
+	return dir.RemoveSpare(name, isDir)
 }
 
 // sharesPartialDir reports whether files of one name from several folders meet in the partial directory.
@@ -114,7 +137,7 @@ func (g *generator) usePartial(j *job) bool {
 		return false
 	}
 	j.basis, j.hasBasis = basis{entry.BasisPartial, dir, j.name}, true
-	j.partialInPlace = g.Session.PartialInPlace && st.Nlink == 1 && st.Mode&0o200 != 0 && !g.staysAsIs(&st)
+	j.partialInPlace = g.Session.PartialInPlace && st.Nlink == 1 && st.Mode&0o200 != 0 && !g.staysAsIs(&st) && !g.partialsMayBeFiles()
 	j.aliased = g.sharesPartialDir()
 	return true
 }
@@ -127,11 +150,11 @@ func (v *voice) dropPartial(t *target) {
 	}
 	defer dir.Drop()
 	// Both are tidying that the next run repeats, so a failure loses nothing.
-	_ = dir.Remove(t.name, false)
+	_ = v.removePartial(dir, t.name, false)
 	if parent != nil && (name == stagingDir || !path.IsAbs(v.o.PartialDir)) {
 		v.partials.Lock()
 		defer v.partials.Unlock()
-		_ = parent.Remove(name, true)
+		_ = v.removePartial(parent, name, true)
 	}
 }
 

@@ -11,7 +11,6 @@ import (
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
-	"gorsync/internal/exit"
 	"gorsync/internal/options"
 )
 
@@ -20,6 +19,7 @@ type tally struct {
 	files        int64
 	overQuota    error
 	leftExisting int64
+	leftLarge    int64
 	leftDevices  int64
 	leftSetID    int64
 	leftDelta    int64
@@ -47,32 +47,6 @@ func (g *generator) refuses(f *folder, name string, isDir bool) bool {
 	return true
 }
 
-// withinQuota counts one more file against --max-files. Past the limit nothing
-// more is started; what is under way is finished, and then the run fails.
-func (g *generator) withinQuota() bool {
-	if g.files++; g.Policy.MaxFiles >= 0 && g.files > g.Policy.MaxFiles && g.overQuota == nil {
-		g.overQuota = exit.Refusef(exit.FileIO, "more than %d files in one connection (--max-files)", g.Policy.MaxFiles)
-		if g.Peer != nil { // a daemon has no standard error, and the connection ends before the run does
-			g.errorf("%s", exit.Lines(g.o.Program, g.overQuota)[0])
-			g.overQuota = &exit.Error{Code: exit.FileIO}
-		}
-	}
-	return g.overQuota == nil
-}
-
-// spend counts n more bytes of content against --max-bytes, holes and copied blocks included.
-func (d *Dest) spend(n int64) error {
-	if limit := d.Policy.MaxBytes; limit >= 0 && d.written.Add(n) > limit {
-		return exit.Refusef(exit.FileIO, "more than %d bytes in one connection (--max-bytes)", limit)
-	}
-	return nil
-}
-
-// overBytes reports whether --max-bytes has ended the run.
-func (d *Dest) overBytes() bool {
-	return d.Policy.MaxBytes >= 0 && d.written.Load() > d.Policy.MaxBytes
-}
-
 // staysAsIs reports whether a restricted peer must replace a file rather than change it. St is the status
 // on disk, whatever --fake-super has recorded. This only plans the work: the tree checks each change again.
 func (d *Dest) staysAsIs(st *tree.Stat) bool { return d.Policy.CheckInPlace(st) != nil }
@@ -92,12 +66,8 @@ func realPath(dir *tree.Dir) string {
 	return dir.Place("").Path
 }
 
-// checkBackup refuses to move name in dir to newName in to, if that would get round a key's policy.
-func (d *Dest) checkBackup(dir *tree.Dir, name string, to *tree.Dir, newName string) error {
-	var st, old tree.Stat
-	if d.Policy.NoDelete && dir.Stat(name, &st) == nil && to.Stat(newName, &old) == nil && st.Mode&unix.S_IFMT != old.Mode&unix.S_IFMT {
-		return &control.DeniedError{Errno: unix.EEXIST, Rule: "the backup would replace another kind of file (--no-delete)"}
-	}
+// checkBackup refuses to move name in dir into to, if that would get round a key's --safe-links.
+func (d *Dest) checkBackup(dir *tree.Dir, name string, to *tree.Dir) error {
 	if d.Policy.Restricted && d.Peer == nil && d.o.SafeLinks && d.o.BackupDir != "" {
 		if target, err := dir.Readlink(name); err == nil && !path.IsAbs(target) && entry.UnsafeTarget(target, realPath(to)) {
 			return &control.DeniedError{Errno: unix.EACCES, Rule: "the symlink would lead out of the backup directory (--safe-links)"}
@@ -131,6 +101,7 @@ func (g *generator) reportLimits() {
 		}
 	}
 	say(g.leftExisting, "existing files skipped (--no-overwrite)")
+	say(g.leftLarge, "files left out, since they are too large for this key (--max-size)")
 	say(g.leftDevices, "devices left out (no --allow-devices)")
 	say(g.leftSetID, "files stored without set-id bits or capabilities (no --allow-setid)")
 	noDelta, writeOnly := "(no --allow-delta)", "(--write-only)"
@@ -150,8 +121,5 @@ func (g *generator) reportLimits() {
 		say(deleted, "files deleted, not named "+writeOnly)
 		say(g.backups.Load(), "files backed up, not named "+writeOnly)
 	}
-	if g.spared > 0 {
-		g.warnf("Deletions stopped due to --max-delete limit (%d skipped)", g.spared)
-		g.Child.AddTrouble(entry.TroubleDeleteLimit)
-	}
+	g.ReportSpared(g, int64(g.spared))
 }

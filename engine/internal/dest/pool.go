@@ -106,7 +106,7 @@ func (p *pool) work() {
 				p.setAside(&run[i])
 			} else if err := w.storeWhole(&run[i]); outOfRoom(err) {
 				room.tight.Store(true)
-				w.giveWay()
+				w.drop()
 				p.setAside(&run[i])
 			} else if run[i].free(); err != nil {
 				p.voice.fail(err) // the run ends, and deals with the file that w holds

@@ -2,6 +2,7 @@ package dest
 
 import (
 	"bytes"
+	"cmp"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -139,6 +140,9 @@ func (r *receiver) takeTransfer(ref stream.Ref) (*job, error) {
 	if err == nil {
 		r.checkValues(j)
 		r.printer.begin(j)
+		if !j.redo {
+			r.served.files.Add(1)
+		}
 		if r.o.Backup && r.o.BackupDir == "" && strings.HasSuffix(j.name, r.o.Suffix) {
 			// The backup of an earlier file may take this name, and must not come second.
 			r.pool.wait()
@@ -244,7 +248,10 @@ func (r *receiver) continueAnswer(m stream.Message) error {
 	switch m := m.(type) {
 	case *stream.Literal:
 		r.literal += int64(len(m.Data))
-		inOrder := j.appending || r.Policy.MaxBytes >= 0 // so that a quota cuts the last file, not any
+		if err := r.admitData(int64(len(m.Data))); err != nil {
+			return err
+		}
+		inOrder := j.appending || r.Policy.LimitsBytes() // so that a quota cuts the last file, not any
 		if !r.started && r.held.batch == nil && !inOrder && int64(len(m.Data)) == j.e.Size && j.e.Size <= maxWhole {
 			r.held.data, r.held.size, r.held.batch = m.Data, j.e.Size, r.In.Hold()
 			return nil
@@ -259,11 +266,12 @@ func (r *receiver) continueAnswer(m stream.Message) error {
 		}
 		off, _ := j.head.Block(m.Block)
 		last, n := j.head.Block(m.Block + m.Count - 1)
-		r.matched += last + int64(n) - off
-		if err := r.start(); err != nil {
+		length := last + int64(n) - off
+		r.matched += length
+		if err := cmp.Or(r.admitData(length), r.start()); err != nil {
 			return err
 		}
-		return r.writer.copyBlocks(off, last+int64(n)-off)
+		return r.writer.copyBlocks(off, length)
 	case *stream.End:
 		return r.end(m)
 	case *stream.Note, *stream.Troubled:

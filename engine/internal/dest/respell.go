@@ -95,12 +95,12 @@ func (v *voice) rename(dir *tree.Dir, file victim) {
 	v.temps.alive.RLock()
 	defer v.temps.alive.RUnlock()
 	temp := tempName(dir, file.name)
-	err := dir.Rename(file.name, dir, temp, false)
+	err := dir.Rename(file.name, dir, temp)
 	if errors.Is(err, unix.ENOENT) {
 		return // it has been replaced since
 	} else if err == nil {
-		if err = dir.Rename(temp, dir, file.listedAs, false); err != nil {
-			err = errors.Join(err, dir.Rename(temp, dir, file.name, false))
+		if err = dir.Rename(temp, dir, file.listedAs); err != nil {
+			err = errors.Join(err, dir.Rename(temp, dir, file.name))
 		}
 	}
 	if err != nil {

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"gorsync/engine/internal/tree"
 )
 
 // A room lets the files that are written side by side take turns once the disk, its inodes or a
@@ -41,9 +43,10 @@ func (w *writer) persist(op func() error) error {
 	return w.withRoom(op)
 }
 
-// giveWay frees the room that the file has taken, so that its job can begin again.
-func (w *writer) giveWay() {
+// drop gives up the file, and frees the room that it has taken. Any more data for it is ignored.
+func (w *writer) drop() {
 	w.basis.Discard()
+	w.basis, w.buf = tree.NoFile, w.buf[:0]
 	if w.file < 0 {
 		return
 	}

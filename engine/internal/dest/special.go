@@ -41,7 +41,7 @@ func (g *generator) placeSpecial(t *target, have *meta.File) outcome {
 
 // makeSpecial makes t in place of have, which may be nil, and stages its item.
 func (g *generator) makeSpecial(t *target, have *meta.File, want *meta.Want, change entry.Change) bool {
-	if !g.withinQuota() {
+	if !g.withinQuota(costOf(t)) {
 		return false
 	}
 	if g.Policy.NoOverwrite && t.e.Kind() == entry.Symlink && t.e.Link == 0 && !g.o.FakeSuper && !g.dry {
@@ -102,7 +102,7 @@ func (v *voice) createSpecial(dir *tree.Dir, name string, e *entry.Entry, mode u
 		}
 		_, err = f.WriteAt([]byte(more.Target), 0)
 		if err = cmp.Or(err, f.Close()); err != nil {
-			_ = dir.Remove(name, false) // the write error is the one to report
+			_ = dir.RemoveSpare(name, false) // the write error is the one to report
 		}
 		return err
 	}
@@ -118,7 +118,7 @@ func (v *voice) createSpecial(dir *tree.Dir, name string, e *entry.Entry, mode u
 // replace has create make a file, and puts it in the place of have, which may be
 // nil. The name is never without a file, unless a directory or a backup is involved.
 func (g *generator) replace(t *target, have *meta.File, create func(name string) bool) bool {
-	if have != nil && (have.Kind() == entry.Directory || g.o.Backup && !g.Policy.NoDelete || g.Policy.NoDelete && have.Kind() != t.e.Kind()) {
+	if have != nil && g.goesFirst(t, have) {
 		if !g.makeWay(t, have) {
 			return false
 		}
@@ -131,6 +131,9 @@ func (g *generator) replace(t *target, have *meta.File, create func(name string)
 	if have == nil {
 		return create(t.name)
 	}
+	if g.o.Backup {
+		g.clearBackupPlace(g.siteOf(t.folder), t.name)
+	}
 	g.temps.alive.RLock()
 	defer g.temps.alive.RUnlock()
 	dir := t.folder.dir
@@ -139,7 +142,7 @@ func (g *generator) replace(t *target, have *meta.File, create func(name string)
 		return false
 	}
 	if g.o.Backup && !g.backUp(dir, t.folder.path, t.name, true) {
-		_ = dir.Remove(temp, false) // the backup's failure has been reported
+		_ = dir.RemoveSpare(temp, false) // the backup's failure has been reported
 		return false
 	}
 	err := putInPlace(dir, temp, t.name)
@@ -149,10 +152,19 @@ func (g *generator) replace(t *target, have *meta.File, create func(name string)
 	return err == nil
 }
 
+// goesFirst reports whether have is removed, or made a backup, before t is made. For a key that
+// counts as a removal, so a file of the same kind stays until its successor is there.
+func (g *generator) goesFirst(t *target, have *meta.File) bool {
+	if have.Kind() == t.e.Kind() {
+		return g.o.Backup && !g.Policy.Key
+	}
+	return have.Kind() == entry.Directory || g.o.Backup || g.Policy.NoDelete
+}
+
 // putInPlace renames temp, which may be a hard link, over name, and leaves no temp behind. A rename between two
 // names of one file does nothing, and on some filesystems, such as sshfs, inode numbers do not show that they are.
 func putInPlace(dir *tree.Dir, temp, name string) error {
-	err := dir.Rename(temp, dir, name, false)
-	_ = dir.Remove(temp, false) // it is usually gone
+	err := dir.Rename(temp, dir, name)
+	_ = dir.RemoveSpare(temp, false) // it is usually gone
 	return err
 }

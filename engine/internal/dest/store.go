@@ -305,7 +305,7 @@ func (w *writer) commit() (stored bool, fatal error) {
 
 func (w *writer) discard() {
 	if w.temp != "" {
-		if err := w.dir.Remove(w.temp, false); err != nil && !errors.Is(err, unix.ENOENT) {
+		if err := w.dir.RemoveSpare(w.temp, false); err != nil && !errors.Is(err, unix.ENOENT) {
 			w.complain(err, "unlink %s failed", w.dir.Quoted(w.temp))
 		}
 	}
@@ -325,14 +325,14 @@ func (v *voice) install(dir *tree.Dir, name string, j *job) bool {
 
 // move renames a file, or copies it to another filesystem. It reports any failure, with shown for the new name.
 func (v *voice) move(dir *tree.Dir, name string, to *tree.Dir, newName, shown string) bool {
-	err := dir.Rename(name, to, newName, false)
+	err := dir.Rename(name, to, newName)
 	if errors.Is(err, unix.EXDEV) {
 		v.room.moving.Lock()
 		defer v.room.moving.Unlock()
 		if !v.copyAny(dir, name, to, newName) {
 			return false
 		}
-		err = dir.Remove(name, false)
+		err = dir.RemoveSpare(name, false)
 	}
 	if err != nil {
 		v.complain(err, "rename %s -> \"%s\"", dir.Quoted(name), shown)
@@ -353,6 +353,13 @@ func (w *writer) moveToPartialDir() bool {
 	shown := entry.Join(w.o.PartialDir, j.partialName())
 	if !path.IsAbs(shown) {
 		shown = entry.Join(j.folder.path, shown)
+	}
+	if w.o.DelayUpdates && w.partialsMayBeFiles() {
+		// The file only passes through, so one that has its name there is not replaced but lost.
+		if err := dir.Remove(j.partialName(), false); err != nil && !errors.Is(err, unix.ENOENT) {
+			w.complain(err, "unlink %s failed", dir.Quoted(j.partialName()))
+			return false
+		}
 	}
 	return w.move(w.dir, w.temp, dir, j.partialName(), shown)
 }

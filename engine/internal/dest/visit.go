@@ -101,6 +101,9 @@ func (g *generator) admit(t *target) (*meta.File, bool) {
 		return nil, false
 	case !e.IsRegular():
 	case o.MaxSize != options.NoLimit && e.Size > o.MaxSize:
+		if g.Policy.OverSize(e.Size) {
+			g.leftLarge++
+		}
 		return skip("%s is over max-size", e.Name)
 	case o.MinSize != options.NoLimit && e.Size < o.MinSize:
 		return skip("%s is under min-size", e.Name)
@@ -286,10 +289,10 @@ func (g *generator) noteUnchanged(t *target, change entry.Change) {
 // transfer stages the request for j. Have is the destination's file, and old
 // the file that the item is compared with; either may be nil.
 func (g *generator) transfer(j *job, have, old *meta.File) outcome {
-	if !g.withinQuota() {
+	t := &j.target
+	if !g.withinQuota(costOf(t)) {
 		return notDone
 	}
-	t := &j.target
 	j.want = g.want(t, old) // as in rsync, without --perms a new file takes its basis's mode
 	j.change = entry.IsTransfer
 	if g.o.Checksum {

@@ -1,14 +1,15 @@
 package source
 
 import (
+	"cmp"
 	"errors"
 	"io"
 
 	"golang.org/x/sys/unix"
 
 	"gorsync/engine/internal/tree"
+	"gorsync/internal/control"
 	"gorsync/internal/entry"
-	"gorsync/internal/exit"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
 	"gorsync/internal/stream"
@@ -34,6 +35,7 @@ func (s *Source) serve() error {
 		case *stream.Stored:
 			err = sv.remove(m)
 		case *stream.Finished:
+			s.ReportSpared(s, 0)
 			return errors.Join(s.Out.Troubled(s.trouble()), s.Out.Mark(stream.Done), s.Out.Flush())
 		default:
 			if m == stream.Release {
@@ -50,6 +52,8 @@ func (s *Source) serve() error {
 
 // errNotRegular means that another kind of file took a listed file's place.
 var errNotRegular = errors.New("it is no longer a regular file")
+
+var errTooLarge error = &control.DeniedError{Errno: unix.EFBIG, Rule: "the file is too large for this key (--max-size)"}
 
 // open opens a listed file, whose directory is held, and fills in st.
 func (o *origin) open(name string, st *tree.Stat) (f tree.File, err error) {
@@ -89,6 +93,10 @@ func (s *server) send(r *stream.Request) error {
 	if err = s.cursor.Move(from.dir); err == nil {
 		f, err = from.open(e.Name, &st)
 	}
+	if err == nil && s.Policy.OverSize(st.Size) {
+		f.Discard()
+		err = errTooLarge
+	}
 	if err == nil && s.Policy.Restricted {
 		if err := s.spend(st.Size); err != nil {
 			f.Discard()
@@ -117,11 +125,10 @@ func (s *server) send(r *stream.Request) error {
 func (s *server) spend(size int64) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	switch p := &s.Policy; {
-	case p.MaxFiles >= 0 && s.stats.Served >= p.MaxFiles:
-		return exit.Refusef(exit.FileIO, "more than %d files in one connection (--max-files)", p.MaxFiles)
-	case p.MaxBytes >= 0 && size > p.MaxBytes-s.stats.ServedSize:
-		return exit.Refusef(exit.FileIO, "more than %d bytes in one connection (--max-bytes)", p.MaxBytes)
+	p := &s.Policy
+	// A sparse file can be large enough to make the sum wrap round, so its size is checked alone too.
+	if err := cmp.Or(p.CheckFiles(s.stats.Served+1), p.CheckBytes(size), p.CheckBytes(p.Spent.Bytes+s.stats.ServedSize+size)); err != nil {
+		return err
 	}
 	s.stats.Served, s.stats.ServedSize = s.stats.Served+1, s.stats.ServedSize+size
 	return nil
@@ -186,14 +193,11 @@ func (s *server) remove(m *stream.Stored) error {
 	case sized && st.Size != e.Size, st.MTime.Sec != e.MTime, st.MTime.Nsec != int64(e.Nsec):
 		s.Line(report.TransferError, "ERROR: Skipping sender remove for changed file: "+path)
 	default:
-		if err := from.dir.Remove(e.Name, false); err != nil {
+		switch err := from.dir.Remove(e.Name, false); {
+		case errors.Is(err, tree.ErrMaxDelete): // which is reported at the end
+		case err != nil:
 			s.complain(err, "sender failed to remove %s", path)
-			break
-		}
-		s.mu.Lock()
-		s.stats.Removed++
-		s.mu.Unlock()
-		if s.Options.Info.Remove > 0 {
+		case s.Options.Info.Remove > 0:
 			s.infof("sender removed %s", path)
 		}
 	}

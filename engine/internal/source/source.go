@@ -83,6 +83,7 @@ func (s *Source) Run() error {
 func (s *Source) Close() report.Stats {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.stats.Removed, _ = s.FS.Removals()
 	return s.stats
 }
 

@@ -39,6 +39,7 @@ type FS struct {
 	gaps       gaps
 	noATime    bool
 	madeDevice atomic.Bool
+	removals   removals
 
 	linkTrial        sync.Once
 	linksDescriptors bool

@@ -95,3 +95,46 @@ func TestProtectedFileKeepsItsMetadata(t *testing.T) {
 		}
 	}
 }
+
+// Each way to lose the file f is refused or counted, and to replace it by its own kind is neither.
+func TestKeyCountsAndLimitsRemovals(t *testing.T) {
+	ways := map[string]func(*Dir) error{
+		"remove":       func(d *Dir) error { return d.Remove("f", false) },
+		"another kind": func(d *Dir) error { return errors.Join(d.Symlink("g", "link"), d.Rename("link", d, "f")) },
+		"same kind":    func(d *Dir) error { return d.Rename("g", d, "f") },
+	}
+	for _, c := range []struct {
+		way          string
+		policy       control.Policy
+		want         error
+		done, spared int64
+	}{
+		{"remove", control.Policy{MaxDelete: -1}, nil, 1, 0},
+		{"remove", control.Policy{MaxDelete: 1}, nil, 1, 0},
+		{"remove", control.Policy{MaxDelete: 0}, ErrMaxDelete, 0, 1},
+		{"remove", control.Policy{MaxDelete: -1, NoDelete: true}, errNoDelete, 0, 0},
+		{"another kind", control.Policy{MaxDelete: -1}, nil, 1, 0},
+		{"another kind", control.Policy{MaxDelete: 0}, ErrMaxDelete, 0, 1},
+		{"another kind", control.Policy{MaxDelete: -1, NoDelete: true}, errNoDelete, 0, 0},
+		{"same kind", control.Policy{MaxDelete: 0, NoDelete: true}, nil, 0, 0},
+		{"same kind", control.Policy{MaxDelete: -1, NoOverwrite: true}, errNoOverwrite, 0, 0},
+	} {
+		c.policy.Key = true
+		root := newRoot(t, c.policy)
+		var before, after Stat
+		check(t, root.Stat("f", &before))
+		err := ways[c.way](root)
+		kept := root.Stat("f", &after) == nil && after.Ino == before.Ino
+		if done, spared := root.fs.Removals(); !errors.Is(err, c.want) || kept != (c.want != nil) || done != c.done || spared != c.spared {
+			t.Errorf("%+v: got %v; kept %v, %d removed, %d spared", c, err, kept, done, spared)
+		}
+	}
+}
+
+func TestFailedRemovalIsNotCounted(t *testing.T) {
+	root := newRoot(t, control.Policy{Key: true, MaxDelete: 1})
+	if root.Remove("sub", true) == nil || root.Remove("absent", false) == nil {
+		t.Fatal("a removal that cannot work gave no error")
+	}
+	check(t, root.Remove("f", false))
+}

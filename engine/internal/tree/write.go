@@ -87,27 +87,6 @@ func (d *Dir) Mknod(name string, mode uint32, rdev uint64) error {
 	return sys.Mknodat(d.fd, name, mode, 0)
 }
 
-// Remove removes a file, or an empty directory.
-func (d *Dir) Remove(name string, isDir bool) error {
-	flags := 0
-	if isDir {
-		flags = unix.AT_REMOVEDIR
-	}
-	if d.proxied {
-		return d.ask(control.Op{Kind: control.OpRemove, Flags: uint32(flags)}, name).Err()
-	}
-	return sys.Unlinkat(d.fd, name, flags)
-}
-
-// Rename moves name to newName in to. With keep, it fails rather than replace a file.
-func (d *Dir) Rename(name string, to *Dir, newName string, keep bool) error {
-	op := control.Op{Kind: control.OpRename}
-	if keep {
-		op.Flags = unix.RENAME_NOREPLACE
-	}
-	return d.across(op, name, to, newName, func() error { return sys.Renameat2(d.fd, name, to.fd, newName, uint(op.Flags)) })
-}
-
 // Link makes newName in to a hard link to name.
 func (d *Dir) Link(name string, to *Dir, newName string) error {
 	return d.across(control.Op{Kind: control.OpLink}, name, to, newName, func() error { return sys.Linkat(d.fd, name, to.fd, newName, 0) })

@@ -30,6 +30,7 @@ type Input struct {
 	blocks bool
 	notTCP bool
 	latest int // the length of the last read
+	pacer  pacer
 }
 
 // adopt takes over fd. A connection is made non-blocking, and its pipe enlarged.
@@ -51,8 +52,15 @@ func NewInput(fd int, connection bool) (*Input, error) {
 	return &Input{file: file, raw: raw, blocks: !connection}, err
 }
 
+// SetRate limits the bytes read in a second, which holds back a peer that sends faster. No read may be under way.
+func (in *Input) SetRate(rate int64) { in.pacer.rate = rate }
+
 // Read implements io.Reader.
 func (in *Input) Read(p []byte) (n int, err error) {
+	if in.pacer.rate > 0 {
+		p = p[:min(len(p), in.pacer.portion())]
+		in.payForLatest()
+	}
 	if !in.blocks {
 		err = in.raw.Control(func(fd uintptr) { n, _ = unix.Read(int(fd), p) })
 	}
@@ -68,6 +76,15 @@ func (in *Input) Read(p []byte) (n int, err error) {
 	in.latest = n
 	in.Bytes.Add(int64(n))
 	return n, err
+}
+
+// payForLatest sleeps off the last read. What that brought is passed on first.
+func (in *Input) payForLatest() {
+	debt := in.pacer.charge(in.latest)
+	if debt > 0 && in.Idle != nil {
+		in.Idle()
+	}
+	time.Sleep(debt)
 }
 
 // Linger is [ipc.Linger], if the last read found much. Only Idle may call it.
@@ -100,10 +117,9 @@ type Output struct {
 	// Waiting is set while a write waits for the peer.
 	Waiting atomic.Bool
 
-	file *os.File
-	raw  syscall.RawConn
-	rate int64     // bytes a second, or 0
-	due  time.Time // when what was written so far will have been paid for
+	file  *os.File
+	raw   syscall.RawConn
+	pacer pacer
 
 	parts   [][]byte
 	vector  []unix.Iovec
@@ -114,13 +130,13 @@ type Output struct {
 // NewOutput takes over fd. A rate above 0 limits the bytes written in a second.
 func NewOutput(fd int, rate int64) (*Output, error) {
 	file, raw, err := adopt(fd, true)
-	out := &Output{file: file, raw: raw, rate: rate}
+	out := &Output{file: file, raw: raw, pacer: pacer{rate: rate}}
 	out.attempt = out.writeSome
 	return out, err
 }
 
 // SetRate changes the limit. No write may be under way.
-func (out *Output) SetRate(rate int64) { out.rate = rate }
+func (out *Output) SetRate(rate int64) { out.pacer.rate = rate }
 
 // Write sends bytes that only keep the connection alive.
 func (out *Output) Write(p []byte) (int, error) {
@@ -164,8 +180,8 @@ func (out *Output) writeSome(fd uintptr) bool {
 // gather fills the vector for one write, and reports whether anything is left to send.
 func (out *Output) gather() bool {
 	room := 1 << 30
-	if out.rate > 0 {
-		room = int(min(max(out.rate/8, 512), bufferSize))
+	if out.pacer.rate > 0 {
+		room = out.pacer.portion()
 	}
 	out.vector = out.vector[:0]
 	for _, p := range out.parts {
@@ -179,24 +195,12 @@ func (out *Output) gather() bool {
 
 func (out *Output) advance(n int) {
 	out.Bytes.Add(int64(n))
-	if out.rate > 0 {
-		out.pace(n)
+	if debt := out.pacer.charge(n); debt > 0 {
+		out.Waiting.Store(false)
+		time.Sleep(debt)
 	}
 	for i, p := range out.parts {
 		taken := min(n, len(p))
 		out.parts[i], n = p[taken:], n-taken
-	}
-}
-
-// pace sleeps off n bytes. Short debts add up first, and idle time earns no credit.
-func (out *Output) pace(n int) {
-	now := time.Now()
-	if out.due.Before(now.Add(-5 * time.Millisecond)) {
-		out.due = now
-	}
-	out.due = out.due.Add(time.Duration(int64(n) * int64(time.Second) / out.rate))
-	if debt := out.due.Sub(now); debt > 20*time.Millisecond {
-		out.Waiting.Store(false)
-		time.Sleep(debt)
 	}
 }

@@ -198,6 +198,9 @@ func (d *destGrant) makePath(p string, isDir, announce bool) (*resolve.Dir, erro
 	if !isDir {
 		wanted, _ = entry.Split(wanted)
 	}
+	if err := d.spendOnPath(nil, wanted, resolve.Destination); err != nil {
+		return nil, err
+	}
 	dir, made, err := d.Space.MkdirAll(nil, wanted, resolve.Destination, d.dry || d.Preview)
 	if err != nil {
 		return nil, failure(exit.FileIO, err, "[Receiver] mkdir %s failed", d.Quoted(wanted))

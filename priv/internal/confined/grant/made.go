@@ -1,6 +1,11 @@
 package grant
 
-import "golang.org/x/sys/unix"
+import (
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/control"
+	"gorsync/priv/internal/confined/resolve"
+)
 
 // A fileID identifies a file, whatever its names.
 type fileID struct{ dev, ino uint64 }
@@ -45,4 +50,16 @@ func (r *request) make(err error) error {
 		r.own(st)
 	}
 	return err
+}
+
+// spendOnPath counts against a key's quotas the directories that are missing on the way to p.
+// The last is free, as it is where no option has to make a path.
+func (d *destGrant) spendOnPath(from *resolve.Dir, p string, use resolve.Use) error {
+	if !d.Policy.Key || d.dry || d.Preview {
+		return nil
+	}
+	dir, missing, _ := d.Space.MkdirAll(from, p, use, true) // making them meets the same error
+	dir.Close()
+	above := int64(max(missing-1, 0))
+	return d.Policy.Spend(control.Usage{Files: above, Bytes: above * control.BlockCost})
 }

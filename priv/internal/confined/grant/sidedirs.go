@@ -208,6 +208,11 @@ func (d *destGrant) grantLater(p string, role role, failed *control.Outcome) (*c
 	}
 	// A ".." after a missing name would leave directories that are neither used nor removed, past any quota.
 	stray := above == nil && d.Policy.Restricted
+	if !stray {
+		if err := d.spendOnPath(from, rest, resolve.WriteOption); err != nil {
+			return nil, err
+		}
+	}
 	dir, made, err := d.Space.MkdirAll(from, rest, resolve.WriteOption, d.dry || d.Preview || stray)
 	if dir == nil {
 		if *failed = outcomeOf(err); err == nil {

@@ -3,7 +3,6 @@ package policy
 import (
 	"fmt"
 	"slices"
-	"strings"
 
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
@@ -32,7 +31,7 @@ func Check(o *options.Options, p *control.Policy) error {
 		{p.NoDelete && receives && o.Delete, "--delete", "--no-delete"},
 		{p.NoDelete && receives && o.DeleteMissingArgs, "--delete-missing-args", "--no-delete"},
 		{p.NoDelete && removes, "--remove-source-files", "--no-delete"},
-		{p.NoDelete && !p.NoOverwrite && receives && !onlyForPartials(o.PartialDir),
+		{p.NoDelete && !p.NoOverwrite && receives && !control.OnlyForPartials(o.PartialDir),
 			"--partial-dir, unless it is one hidden name with \"partial\" in it", "--no-delete"},
 
 		{p.NoOverwrite && receives && o.Append, "--append", "--no-overwrite"},
@@ -46,12 +45,6 @@ func Check(o *options.Options, p *control.Policy) error {
 		}
 	}
 	return nil
-}
-
-// onlyForPartials reports whether dir can be taken to hold nothing but unfinished
-// files. A transfer removes what it finds there under the names that it sends.
-func onlyForPartials(dir string) bool {
-	return dir == "" || dir == ".~tmp~" || dir[0] == '.' && strings.Contains(dir, "partial") && !strings.Contains(dir, "/")
 }
 
 // Agree holds what a protocol child says of the handshake to p, and changes it where it can.

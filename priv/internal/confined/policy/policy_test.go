@@ -54,6 +54,14 @@ func TestRefusals(t *testing.T) {
 		{"partial", "--append", "partial"},
 		{"partial", "--partial-dir=p", ""},
 		{"links", "-a", "links"},
+		{"devices", "-logDtpr", "devices"},
+		{"dev*", "-a", "devices"},
+		{"specials", "-D", "specials"},
+		{"specials", "-D --no-specials", ""},
+		{"devices", "--specials", ""},
+		{"devices", "-a --no-D", ""},
+		{"* !a devices", "-logDtpr", "devices"},
+		{"devices !dev*", "-D", ""},
 	} {
 		settings, _, err := options.Split(strings.Fields("--server " + c[1]))
 		if err != nil {

@@ -66,6 +66,11 @@ func (r Refusals) Refused(settings []options.Setting) (options.Option, bool) {
 			}
 		}
 	}
+	for _, name := range [...]string{"devices", "specials"} {
+		if turnsOn(settings, name) && r.besidesD().Has(name) {
+			return options.Lookup(name)
+		}
+	}
 	// With no time named for it, a deletion could only be done at one of these two.
 	if slices.ContainsFunc(settings, func(s options.Setting) bool { return s.Name == "delete" || s.Name == "delete-excluded" }) &&
 		!slices.ContainsFunc(settings, func(s options.Setting) bool { return s.Name == "delete-delay" || s.Name == "delete-after" }) &&
@@ -73,6 +78,26 @@ func (r Refusals) Refused(settings []options.Setting) (options.Option, bool) {
 		return options.Lookup("delete-before")
 	}
 	return options.Option{}, false
+}
+
+// turnsOn reports whether settings leave on the half of -D that has this name. A client has no other
+// way to ask for devices: it sends -D, and --no-specials after it if it wants only those.
+func turnsOn(settings []options.Setting, name string) (on bool) {
+	for _, s := range settings {
+		switch s.Name {
+		case "archive", "D", name:
+			on = true
+		case "no-D", "no-" + name:
+			on = false
+		}
+	}
+	return on
+}
+
+// besidesD leaves out the words that refuse -D itself, such as "*", so that "!a" after them accepts all of -a.
+func (r Refusals) besidesD() Refusals {
+	d, _ := options.Lookup("D")
+	return slices.DeleteFunc(slices.Clone(r), func(word string) bool { return !strings.HasPrefix(word, "!") && matches(word, d) })
 }
 
 // implied returns the options that s does the work of.

@@ -69,6 +69,10 @@ func (s *Session) ReadList(path string) error {
 	if err != nil {
 		return withHint(exit.Errorf(exit.Usage, "failed to open files-from file %s: %s", path, exit.BareReason(err)), err)
 	}
+	// The peer gets to see the list: forwarded, or in the errors about its names.
+	if err := s.Policy.Spend(control.Usage{Bytes: int64(len(data))}); err != nil {
+		return err
+	}
 	// As in rsync, a list that is forwarded has no comments.
 	for _, line := range lines {
 		if !s.Sending || line[0] != '#' && line[0] != ';' {

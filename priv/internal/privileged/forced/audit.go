@@ -135,12 +135,7 @@ func (r *record) conclude(o *options.Options, end *session.Ending, err error) {
 		r.Reason += ": " + private.path
 	}
 	r.Reason = clipped(r.Reason, maxText)
-	if n := &end.Counted; !o.DryRun && !o.OnlyWriteBatch {
-		r.Files, r.Bytes, r.Deletions = n.Transferred+n.Served, n.Literal+n.Matched+n.ServedSize, n.Removed
-		for _, deleted := range n.Deleted {
-			r.Deletions += deleted
-		}
-	}
+	r.Files, r.Bytes, r.Deletions = end.Counted.Served, end.Counted.ServedSize, end.Counted.Removed
 }
 
 // line returns r as JSON in printable ASCII, which no reader of logs can take for two lines.

@@ -158,6 +158,7 @@ func (k *key) limits(blind bool) control.Policy {
 		Restricted: true, WriteOnly: blind, NoDelta: blind && !k.AllowDelta,
 		NoDelete: k.NoDelete, NoOverwrite: k.NoOverwrite, NoDevices: !k.AllowDevices, NoSetID: !k.AllowSetid,
 		MaxBytes: k.MaxBytes, MaxFiles: k.MaxFiles,
+		Key: true, MaxDelete: int64(k.line.MaxDelete), MaxSize: k.line.MaxSize,
 	}
 }
 
