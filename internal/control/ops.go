@@ -40,6 +40,8 @@ const (
 	OpPublish                   // names the unnamed file whose descriptor comes with the call
 	OpRename                    // To, Flags
 	OpRemove                    // Flags
+	OpFlush                     // writes a file or directory to disk
+	OpFlushAll                  // writes all filesystems to disk, for what cannot be opened
 	OpRoot                      // gives a new descriptor of the root, with any automount at the place triggered
 
 	OpReadRules // Text is a rule file's name, in the directory Path, named by the file To.Path; gives Value

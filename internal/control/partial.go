@@ -1,12 +1,13 @@
 package control
 
-import "strings"
+import (
+	"strings"
 
-// StagingDir is the partial directory of --delay-updates.
-const StagingDir = ".~tmp~"
+	"gorsync/internal/options"
+)
 
 // OnlyForPartials reports whether dir, the value of --partial-dir, can be taken to hold nothing
 // but unfinished files. A transfer removes what it finds there under the names that it sends.
 func OnlyForPartials(dir string) bool {
-	return dir == "" || dir == StagingDir || dir[0] == '.' && strings.Contains(dir, "partial") && !strings.Contains(dir, "/")
+	return dir == "" || dir == options.DelayDir || dir[0] == '.' && strings.Contains(dir, "partial") && !strings.Contains(dir, "/")
 }

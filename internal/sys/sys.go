@@ -172,6 +172,14 @@ func Removexattr(path, name string) error {
 	return Retry(func() error { return unix.Removexattr(path, name) })
 }
 
+// Sync flushes all filesystems. Only a seccomp filter makes it fail.
+func Sync() error {
+	if _, _, errno := unix.Syscall(unix.SYS_SYNC, 0, 0, 0); errno != 0 {
+		return errno
+	}
+	return nil
+}
+
 func Fsync(fd int) error { return Retry(func() error { return unix.Fsync(fd) }) }
 
 func IoctlFileClone(to, from int) error {

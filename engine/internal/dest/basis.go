@@ -115,7 +115,7 @@ func (g *generator) useBasis(t *target, have *meta.File, found match) (outcome, 
 		g.stage(t, g.atimeChange(t), "")
 		g.noteUnchanged(t, 0)
 		if t.e.IsRegular() {
-			g.stored(t, &g.other.Stat)
+			g.confirmSoon(t, &g.other.Stat)
 		}
 		return elsewhere, true
 	}
@@ -167,7 +167,7 @@ func (g *generator) linked(t *target) {
 		g.change(&node, []control.Op{{Kind: control.OpTimes, Times: [2]unix.Timespec{{Sec: t.e.Rare().ATime}, meta.Omit}}}, nil)
 		node.Close()
 	}
-	g.stored(t, nil)
+	g.confirmSoon(t, nil)
 }
 
 // linkFromBasis has the monitor link t, along with the rest of its directory. A
@@ -236,7 +236,7 @@ func (g *generator) copyFromBasis(t *target, from *tree.Dir) bool {
 		g.served.files.Add(1)
 		g.served.bytes.Add(g.other.Size)
 		g.stageWithValues(t, change, &want, nil)
-		g.stored(t, nil)
+		g.confirmSoon(t, nil)
 	}
 	if !change.Significant() {
 		g.noteUnchanged(t, 0)

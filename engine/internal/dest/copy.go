@@ -138,6 +138,9 @@ func (w *writer) copyTo(dir *tree.Dir, name string, src tree.File, size int64, w
 	if w.buf = c.buf[:0]; err == nil {
 		err = c.seal(want)
 	}
+	if err == nil {
+		err = c.sync()
+	}
 	if err == nil && c.temp == "" {
 		err = dir.Publish(c.file, name)
 	}

@@ -16,7 +16,6 @@ import (
 	"sync/atomic"
 
 	"gorsync/engine/internal/env"
-	"gorsync/engine/internal/tree"
 	"gorsync/internal/entry"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
@@ -178,34 +177,4 @@ func (t *target) path() string {
 		return t.folder.shown()
 	}
 	return entry.Join(t.folder.path, t.name)
-}
-
-// stored tells the source that t is in place, if it wants to know. Have is the
-// file that was there already, or nil.
-func (d *Dest) stored(t *target, have *tree.Stat) {
-	o := d.o
-	if !o.RemoveSourceFiles || d.dry || o.RemoveSentFiles && (have != nil || t.e.Kind() > entry.Symlink) {
-		return
-	}
-	if t.folder.clashes.contests(t.name) {
-		return // with this source gone, the next run would write its rival over the only copy
-	}
-	m := stream.Stored{Ref: t.ref()}
-	if have == nil && d.Local {
-		// If both ends name one directory, the file that was just stored is the source now.
-		have = new(tree.Stat)
-		err := t.folder.dir.Hold()
-		if err == nil {
-			err = t.folder.dir.Stat(t.name, have)
-			t.folder.dir.Drop()
-		}
-		if err != nil {
-			d.Complain(d.Env, "receiver", "keeping the source: stat "+t.folder.dir.Quoted(t.name)+" failed", err)
-			return
-		}
-	}
-	if have != nil && d.Local {
-		m.Dev, m.Ino = have.Dev, have.Ino
-	}
-	d.outbox.postSoon(func(w *stream.Writer) error { return w.StoredAs(m) }, 8, soonWeight)
 }

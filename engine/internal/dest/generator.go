@@ -26,6 +26,7 @@ type generator struct {
 	have, other  meta.File // scratch: the destination's file, and a basis
 	batch        tree.Batch
 	items        []stagedItem
+	unconfirmed  []confirmation
 	summer       *sums.Summer
 	summed       []earlySum // of the chunk being visited
 	signer       *checksum.Signer
@@ -146,6 +147,7 @@ func (g *generator) finish(all []*folder) error {
 	}
 	g.rejoinLinks()
 	g.reportLimits()
+	g.check(g.FS.Sync())
 	if g.err != nil {
 		return g.err
 	}
@@ -311,6 +313,7 @@ func (g *generator) valuesJob(t *target) *job {
 // emit is the second pass.
 func (g *generator) emit() {
 	g.batch.Run(g.FS)
+	g.confirmWaiting()
 	if g.byPath {
 		g.mu.Lock()
 		for i := range g.items {

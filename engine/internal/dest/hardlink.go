@@ -295,7 +295,7 @@ func (g *generator) link(t *target, have *meta.File, source *linkSource, cleared
 		g.stage(t, g.differences(t, &want, have, 0)&^entry.ChangeXattr|entry.IsLocal|entry.HasExtra, "")
 		g.noteUnchanged(t, 0)
 		g.noteLinked(t, source)
-		g.stored(t, &have.Stat)
+		g.confirmSoon(t, &have.Stat)
 		return
 	}
 	old, asBefore := have, false
@@ -320,7 +320,7 @@ func (g *generator) link(t *target, have *meta.File, source *linkSource, cleared
 	} else {
 		g.noteUnchanged(t, 0)
 	}
-	g.stored(t, nil)
+	g.confirmSoon(t, nil)
 }
 
 func (g *generator) makeLink(t *target, have *meta.File, source *linkSource) bool {

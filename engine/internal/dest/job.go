@@ -22,8 +22,9 @@ type job struct {
 	want    meta.Want
 	missing []int32 // attribute values to ask for
 
-	turn   *turn
-	leader *leader // if other names wait for this file
+	turn     *turn
+	leader   *leader       // if other names wait for this file
+	confirms *confirmation // if the source is to hear of the file once it has the values
 
 	basis    basis
 	hasBasis bool
@@ -204,7 +205,9 @@ func (v *voice) over(j *job, stored, sent bool) {
 // conclude passes on the result of j, and lets its segment go.
 func (v *voice) conclude(j *job, stored, sent bool) {
 	if j.isTransfer() && stored {
-		v.stored(&j.target, nil)
+		v.confirm(&j.target, nil)
+	} else if j.confirms != nil && stored {
+		v.confirm(&j.target, j.confirms.have)
 	}
 	if j.leader != nil {
 		v.post(func(g *generator) { g.linkJobOver(j, stored, sent) })

@@ -12,11 +12,12 @@ import (
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/control"
 	"gorsync/internal/entry"
+	"gorsync/internal/options"
 )
 
 // stagingDir is the partial directory of --delay-updates. It holds only uploads, so a
 // daemon module that hides it does so to keep it from downloads.
-const stagingDir = control.StagingDir
+const stagingDir = options.DelayDir
 
 // partialDir returns the directory where f's unfinished file waits, not yet held. If it belongs
 // to f alone, it is name in parent, and is removed when empty. Hidden says that there is none,

@@ -8,6 +8,7 @@ import (
 	"gorsync/engine/internal/meta"
 	"gorsync/engine/internal/tree"
 	"gorsync/internal/entry"
+	"gorsync/internal/sys"
 )
 
 // placeSpecial is place for a symlink, a device, a FIFO or a socket.
@@ -62,7 +63,7 @@ func (g *generator) makeSpecial(t *target, have *meta.File, want *meta.Want, cha
 		}
 		g.stageWithValues(t, change, want, nil)
 		g.applyFresh(t.folder.dir, t.name, want, &g.batch)
-		g.stored(t, nil)
+		g.confirmSoon(t, nil)
 	}
 	return true
 }
@@ -76,7 +77,7 @@ func (g *generator) symlinkInBatch(t target, want meta.Want, change entry.Change
 	t.folder.dir.SymlinkLater(t.e.Rare().Target, t.name, &g.batch, func(err error) {
 		if g.created(&t, err) {
 			g.applyFresh(t.folder.dir, t.name, &want, &g.batch)
-			g.stored(&t, nil)
+			g.confirmSoon(&t, nil)
 		} else if staged {
 			g.items[slot].dropped = true
 		}
@@ -101,6 +102,9 @@ func (v *voice) createSpecial(dir *tree.Dir, name string, e *entry.Entry, mode u
 			return err
 		}
 		_, err = f.WriteAt([]byte(more.Target), 0)
+		if err == nil && v.o.Fsync {
+			err = sys.Fsync(int(f))
+		}
 		if err = cmp.Or(err, f.Close()); err != nil {
 			_ = dir.RemoveSpare(name, false) // the write error is the one to report
 		}

@@ -177,6 +177,13 @@ func (w *writer) closeFile() error {
 	return w.file.Close()
 }
 
+func (w *writer) closeError(err error) error {
+	if err == nil {
+		return nil
+	}
+	return w.writeError("close", err)
+}
+
 // writeError returns the error that ends the run when a write fails.
 func (w *writer) writeError(verb string, err error) error {
 	if w.givesWay && outOfRoom(err) {
@@ -203,9 +210,7 @@ func (w *writer) finish(intact bool) error {
 	} else {
 		w.fresh = true
 		w.dispose()
-		if err = w.closeFile(); err != nil {
-			err = w.writeError("close", err)
-		}
+		err = w.closeError(w.closeFile())
 	}
 	w.release()
 	w.temps.alive.RUnlock()
@@ -241,10 +246,16 @@ func (w *writer) complete() error {
 			return w.writeError("ftruncate", err)
 		}
 	}
-	if w.o.Fsync {
-		if err := sys.Fsync(int(w.file)); err != nil {
-			return w.writeError("fsync", err)
-		}
+	return nil
+}
+
+// sync puts the file's content and metadata on disk, under --fsync. It comes before the file gets its name.
+func (w *writer) sync() error {
+	if !w.o.Fsync {
+		return nil
+	}
+	if err := sys.Fsync(int(w.file)); err != nil {
+		return w.writeError("fsync", err)
 	}
 	return nil
 }
@@ -275,14 +286,17 @@ func (w *writer) commit() (stored bool, fatal error) {
 	j := w.job
 	var err, linkErr error
 	if !j.device {
-		err = w.seal(&j.want)
+		err = w.closeError(w.seal(&j.want))
+	}
+	if err == nil {
+		err = w.sync()
 	}
 	if err == nil && w.Policy.NoOverwrite {
 		linkErr = w.dir.Publish(w.file, j.name)
 	}
-	if err = cmp.Or(err, w.closeFile()); err != nil {
+	if err = cmp.Or(err, w.closeError(w.closeFile())); err != nil {
 		w.discard()
-		return false, w.writeError("close", err)
+		return false, err
 	}
 	switch {
 	case linkErr != nil:
@@ -375,7 +389,7 @@ func (w *writer) dispose() {
 		// The oldest time keeps --update from taking it for the newer file.
 		want := j.want
 		want.Mode, want.MTime, want.Xattrs = want.Mode&^(unix.S_ISUID|unix.S_ISGID), unix.Timespec{}, nil
-		keep = w.seal(&want) == nil && w.install(w.dir, w.temp, j)
+		keep = w.seal(&want) == nil && w.sync() == nil && w.install(w.dir, w.temp, j)
 	} else if keep {
 		w.change(&tree.Node{Dir: w.dir, Name: w.temp, File: w.file}, []control.Op{{Kind: control.OpChmod, Mode: 0o600}}, nil)
 		keep = w.moveToPartialDir()

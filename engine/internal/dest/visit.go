@@ -265,7 +265,7 @@ func (g *generator) keep(t *target, have *meta.File) bool {
 	if t.e.IsRegular() && g.o.PartialDir != "" && !g.dry {
 		g.dropStalePartial(t)
 	}
-	g.stored(t, &have.Stat)
+	g.confirmSoon(t, &have.Stat)
 	return true
 }
 

@@ -46,7 +46,7 @@ func New(child *control.Child, setup *control.FSSetup) (*Env, error) {
 	}
 	o := &setup.Options
 	e := &Env{FSSetup: setup, Child: child, FS: tree.New(child, setup.Roots, setup.Mounts, o.OpenNoatime), In: in, Out: out}
-	e.FS.Policy = setup.Policy
+	e.FS.Policy, e.FS.Durable = setup.Policy, o.Fsync && !setup.Sending
 	e.FS.Blind = !setup.Sending && setup.Policy.Blind()
 	e.Relay = func(kind report.Kind, text string) { _ = out.Note(kind, text) } // the next write meets the same error
 	side, config := filter.Receiver, filter.Config{From0: o.From0, DeleteExcluded: o.DeleteExcluded}

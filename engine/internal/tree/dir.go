@@ -32,6 +32,8 @@ type FS struct {
 	Blind bool
 	// Policy is held against each change.
 	Policy control.Policy
+	// Durable has each change noted for Sync.
+	Durable bool
 
 	roots      []control.Root
 	dirs       []*Dir
@@ -40,6 +42,7 @@ type FS struct {
 	noATime    bool
 	madeDevice atomic.Bool
 	removals   removals
+	unflushed  unflushed
 
 	linkTrial        sync.Once
 	linksDescriptors bool

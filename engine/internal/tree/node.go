@@ -102,6 +102,9 @@ func (n *Node) Xattr(name string) ([]byte, error) {
 func (n *Node) Change(ops []control.Op, later *Batch, failed func(op control.Op, err error)) {
 	if n.File >= 0 {
 		n.changeOpen(ops, failed)
+		if len(ops) > 0 && (n.owned || n.Name == "") { // whoever writes a file flushes it
+			n.Dir.Changed(n.Name)
+		}
 		return
 	}
 	if len(ops) > 1 && ops[0].Kind == control.OpChown && ops[len(ops)-1].Kind == control.OpChmod {
@@ -115,9 +118,11 @@ func (n *Node) Change(ops []control.Op, later *Batch, failed func(op control.Op,
 	if later == nil {
 		later = &now
 	}
+	dir, name := n.Dir, n.Name
 	for _, op := range ops {
 		op.Place, op.Follow = n.Dir.Place(n.Name), n.Follow || n.Name == "" && n.Dir.follow
 		later.add(op, func(err error) {
+			dir.Changed(name)
 			if err != nil {
 				failed(op, err)
 			}

@@ -91,9 +91,9 @@ func (d *Dir) RemoveSpare(name string, isDir bool) error {
 		flags = unix.AT_REMOVEDIR
 	}
 	if d.proxied {
-		return d.ask(control.Op{Kind: control.OpRemove, Flags: uint32(flags)}, name).Err()
+		return d.named(d.ask(control.Op{Kind: control.OpRemove, Flags: uint32(flags)}, name).Err())
 	}
-	return sys.Unlinkat(d.fd, name, flags)
+	return d.named(sys.Unlinkat(d.fd, name, flags))
 }
 
 // Rename moves name to newName in to, in the place of any file there.
@@ -104,6 +104,7 @@ func (d *Dir) Rename(name string, to *Dir, newName string) error {
 		return st.Mode
 	}
 	return to.Displace(newName, heir, func() error {
-		return d.across(control.Op{Kind: control.OpRename}, name, to, newName, func() error { return sys.Renameat2(d.fd, name, to.fd, newName, 0) })
+		err := d.across(control.Op{Kind: control.OpRename}, name, to, newName, func() error { return sys.Renameat2(d.fd, name, to.fd, newName, 0) })
+		return d.named(to.named(err))
 	})
 }

@@ -49,6 +49,14 @@ func (d *Dir) linksDescriptors() bool {
 
 // Publish gives a name to a file from OpenUnnamed. It never replaces another.
 func (d *Dir) Publish(f File, name string) error {
+	err := d.named(d.linkUnnamed(f, name))
+	if err == nil && d.fs.Durable {
+		return sys.Fsync(int(f)) // without a journal, the count of its names is not flushed with the directory
+	}
+	return err
+}
+
+func (d *Dir) linkUnnamed(f File, name string) error {
 	if !d.proxied {
 		err := sys.Linkat(int(f), "", d.fd, name, unix.AT_EMPTY_PATH)
 		if !errors.Is(err, unix.ENOENT) {

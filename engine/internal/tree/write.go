@@ -18,9 +18,11 @@ func (d *Dir) madeByMonitor() bool { return d.proxied || d.fs.Policy.NoOverwrite
 func (d *Dir) Create(name string, mode uint32) (File, error) {
 	const flags = unix.O_WRONLY | unix.O_CREAT | unix.O_EXCL
 	if d.madeByMonitor() {
-		return d.askOpen(name, flags, mode, false)
+		f, err := d.askOpen(name, flags, mode, false)
+		return f, d.named(err)
 	}
-	return d.openNow(name, flags, mode)
+	f, err := d.openNow(name, flags, mode)
+	return f, d.named(err)
 }
 
 // OpenInPlace opens a file to change its content. Flags may ask for it to be created.
@@ -33,6 +35,7 @@ func (d *Dir) OpenInPlace(name string, flags int) (File, error) {
 		f.Discard()
 		return NoFile, err
 	}
+	d.Changed("") // the name may be new
 	return f, nil
 }
 
@@ -52,27 +55,27 @@ func (d *Dir) CheckInPlace(f File, name string) error {
 // Mkdir makes a directory.
 func (d *Dir) Mkdir(name string, mode uint32) error {
 	if d.madeByMonitor() {
-		return d.ask(control.Op{Kind: control.OpMkdir, Mode: mode}, name).Err()
+		return d.named(d.ask(control.Op{Kind: control.OpMkdir, Mode: mode}, name).Err())
 	}
-	return sys.Mkdirat(d.fd, name, mode)
+	return d.named(sys.Mkdirat(d.fd, name, mode))
 }
 
 // Symlink makes a symlink.
 func (d *Dir) Symlink(target, name string) error {
 	if d.madeByMonitor() {
-		return d.ask(control.Op{Kind: control.OpSymlink, Text: target}, name).Err()
+		return d.named(d.ask(control.Op{Kind: control.OpSymlink, Text: target}, name).Err())
 	}
-	return sys.Symlinkat(target, d.fd, name)
+	return d.named(sys.Symlinkat(target, d.fd, name))
 }
 
 // SymlinkLater has the monitor make a symlink with the rest of a batch, and then calls then.
 func (d *Dir) SymlinkLater(target, name string, later *Batch, then func(error)) {
-	later.add(control.Op{Kind: control.OpSymlink, Place: d.Place(name), Text: target}, then)
+	later.add(control.Op{Kind: control.OpSymlink, Place: d.Place(name), Text: target}, func(err error) { then(d.named(err)) })
 }
 
 // LinkLater has the monitor link name into to with the rest of a batch, and then calls then.
 func (d *Dir) LinkLater(name string, to *Dir, later *Batch, then func(error)) {
-	later.add(control.Op{Kind: control.OpLink, Place: d.Place(name), To: to.Place(name)}, then)
+	later.add(control.Op{Kind: control.OpLink, Place: d.Place(name), To: to.Place(name)}, func(err error) { then(to.named(err)) })
 }
 
 // Mknod makes a FIFO, a socket or, through the monitor, a device.
@@ -82,14 +85,14 @@ func (d *Dir) Mknod(name string, mode uint32, rdev uint64) error {
 		d.fs.madeDevice.Store(true)
 	}
 	if d.madeByMonitor() || device {
-		return d.ask(control.Op{Kind: control.OpMknod, Mode: mode, Rdev: rdev}, name).Err()
+		return d.named(d.ask(control.Op{Kind: control.OpMknod, Mode: mode, Rdev: rdev}, name).Err())
 	}
-	return sys.Mknodat(d.fd, name, mode, 0)
+	return d.named(sys.Mknodat(d.fd, name, mode, 0))
 }
 
 // Link makes newName in to a hard link to name.
 func (d *Dir) Link(name string, to *Dir, newName string) error {
-	return d.across(control.Op{Kind: control.OpLink}, name, to, newName, func() error { return sys.Linkat(d.fd, name, to.fd, newName, 0) })
+	return to.named(d.across(control.Op{Kind: control.OpLink}, name, to, newName, func() error { return sys.Linkat(d.fd, name, to.fd, newName, 0) }))
 }
 
 // across tries an operation on two places directly, then through the monitor.

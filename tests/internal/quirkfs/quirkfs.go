@@ -26,6 +26,8 @@ type Quirks struct {
 	CloseError syscall.Errno
 	// CloseTouches makes closing a file after a write move its time, as if the data were sent only then.
 	CloseTouches bool
+	// Cache, if set, follows what is changed and flushed.
+	Cache *Cache
 }
 
 // Mount shows the directory back at point until the test ends, or skips the test where it cannot.
@@ -39,7 +41,11 @@ func Mount(t testing.TB, back, point string, quirks Quirks) {
 	connector := nodefs.NewFileSystemConnector(root, &nodefs.Options{LookupKnownChildren: true})
 	// With several threads, the library may forget a file that has just been made.
 	options := &fuse.MountOptions{DirectMountStrict: true, AllowOther: true, DisableXAttrs: true, SingleThreaded: true}
-	server, err := fuse.NewServer(connector.RawFS(), point, options)
+	raw := connector.RawFS()
+	if quirks.Cache != nil {
+		raw = cached{raw, quirks.Cache}
+	}
+	server, err := fuse.NewServer(raw, point, options)
 	if err != nil {
 		t.Skipf("needs the right to mount a FUSE filesystem: %v", err)
 	}

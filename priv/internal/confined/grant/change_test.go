@@ -114,3 +114,17 @@ func TestAppendOnlyChangesOnlyWhatItMade(t *testing.T) {
 		w.refuse(mine, metadataChanges(at(0, old))...)
 	}
 }
+
+func TestFlushNeedsItsOptionAndAWritableRoot(t *testing.T) {
+	ops := []control.Op{{Kind: control.OpFlush}, {Kind: control.OpFlush, Place: at(0, "f")}, {Kind: control.OpFlush, Place: at(0, "leak")}}
+	all := control.Op{Kind: control.OpFlushAll}
+	w := newWorld(t, "-a")
+	w.refuse(w.tree(), append(ops, all)...)
+	w = newWorld(t, "-a --fsync")
+	w.refuse(w.source("top/tree/"), append(ops, all)...)
+	g := w.tree()
+	w.refuse(g, control.Op{Kind: control.OpFlush, Place: at(0, "out/secret")}, control.Op{Kind: control.OpFlush, Place: at(0, "../sibling")})
+	for _, op := range ops {
+		w.allow(g, op)
+	}
+}

@@ -201,7 +201,7 @@ func (d *destGrant) makePath(p string, isDir, announce bool) (*resolve.Dir, erro
 	if err := d.spendOnPath(nil, wanted, resolve.Destination); err != nil {
 		return nil, err
 	}
-	dir, made, err := d.Space.MkdirAll(nil, wanted, resolve.Destination, d.dry || d.Preview)
+	dir, made, err := d.mkdirAll(nil, wanted, resolve.Destination, d.dry || d.Preview)
 	if err != nil {
 		return nil, failure(exit.FileIO, err, "[Receiver] mkdir %s failed", d.Quoted(wanted))
 	}
@@ -254,7 +254,7 @@ func (d *destGrant) mkdir(parent *resolve.Dir, name, as string) (*resolve.Dir, e
 	} else if err != nil {
 		return nil, err
 	}
-	return dir, d.noteMade(dir, as)
+	return dir, errors.Join(d.noteMade(dir, as), d.flushDir(parent))
 }
 
 func (d *destGrant) noteMade(dir *resolve.Dir, as string) error {

@@ -1,6 +1,7 @@
 package grant
 
 import (
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -65,7 +66,7 @@ func (g *Grant) makeDevices() (failures []error) {
 			if err != nil || idOf(st) != id || st.Rdev != nowhere {
 				continue
 			}
-			if err := replaceDevice(s, st, p.rdev, first); err != nil {
+			if err := cmp.Or(replaceDevice(s, st, p.rdev, first), g.flushDir(s.parent)); err != nil {
 				failures = append(failures, fmt.Errorf("mknod \"%s\" failed: %s", s.root.Shown+place.Path, exit.Reason(err)))
 			} else if first == nil {
 				first = s

@@ -63,3 +63,16 @@ func (d *destGrant) spendOnPath(from *resolve.Dir, p string, use resolve.Use) er
 	above := int64(max(missing-1, 0))
 	return d.Policy.Spend(control.Usage{Files: above, Bytes: above * control.BlockCost})
 }
+
+// mkdirAll is the Space's MkdirAll, with what it makes flushed under --fsync.
+func (d *destGrant) mkdirAll(from *resolve.Dir, p string, use resolve.Use, dry bool) (*resolve.Dir, int, error) {
+	dir, made, err := d.Space.MkdirAll(from, p, use, dry)
+	if err == nil {
+		err = d.flushMade(dir, made)
+	}
+	if err != nil {
+		dir.Close()
+		return nil, made, err
+	}
+	return dir, made, nil
+}

@@ -71,6 +71,10 @@ func serviceOf(kind control.OpKind) service {
 		return service{sandbox.Remove | change, false, (*request).rename}
 	case control.OpRemove:
 		return service{sandbox.Remove, false, (*request).remove}
+	case control.OpFlush:
+		return service{change, true, (*request).flush}
+	case control.OpFlushAll:
+		return service{change, true, (*request).flushAll}
 	case control.OpRoot:
 		return service{0, true, (*request).root}
 	}

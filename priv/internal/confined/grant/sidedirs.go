@@ -213,7 +213,7 @@ func (d *destGrant) grantLater(p string, role role, failed *control.Outcome) (*c
 			return nil, err
 		}
 	}
-	dir, made, err := d.Space.MkdirAll(from, rest, resolve.WriteOption, d.dry || d.Preview || stray)
+	dir, made, err := d.mkdirAll(from, rest, resolve.WriteOption, d.dry || d.Preview || stray)
 	if dir == nil {
 		if *failed = outcomeOf(err); err == nil {
 			failed.Errno = unix.ENOENT
