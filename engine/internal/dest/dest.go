@@ -134,7 +134,7 @@ func (d *Dest) Close() report.Stats {
 	d.temps.abandon()
 	stats := d.printer.close()
 	stats.Served, stats.ServedSize = d.served.files.Load(), d.served.bytes.Load()
-	stats.Removed, _ = d.FS.Removals()
+	stats.Removed = d.FS.StopRemoving()
 	return stats
 }
 

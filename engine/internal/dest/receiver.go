@@ -310,6 +310,11 @@ func (r *receiver) end(m *stream.End) error {
 	if r.printer.wants {
 		t.Sum = bytes.Clone(sum)
 	}
+	if t.Size == 0 && j.e.Size > 0 { // costOf took it to have content
+		if err := r.spend(nameCost(&j.target)); err != nil {
+			return err
+		}
+	}
 	if j.appending {
 		t.Size += j.head.Size()
 		if err := r.start(); err != nil {

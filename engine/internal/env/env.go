@@ -196,7 +196,7 @@ const MungePrefix = "/rsyncd-munged/"
 
 // ReportSpared tells out of the files that --max-delete has kept: those that the tree refused to remove, and others.
 func (e *Env) ReportSpared(out report.Sink, others int64) {
-	if _, spared := e.FS.Removals(); spared+others > 0 {
+	if spared := e.FS.Spared(); spared+others > 0 {
 		out.Line(report.Warning, fmt.Sprintf("Deletions stopped due to --max-delete limit (%d skipped)", spared+others))
 		e.Child.AddTrouble(entry.TroubleDeleteLimit)
 	}

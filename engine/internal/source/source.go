@@ -79,11 +79,11 @@ func (s *Source) Run() error {
 	return nil
 }
 
-// Close returns the statistics that only the source knows.
+// Close returns the statistics that only the source knows. The process must then end.
 func (s *Source) Close() report.Stats {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.stats.Removed, _ = s.FS.Removals()
+	s.stats.Removed = s.FS.StopRemoving()
 	return s.stats
 }
 

@@ -24,11 +24,18 @@ type removals struct {
 	done, spared int64
 }
 
-// Removals returns how many files a key has removed, and how many its --max-delete has spared.
-func (fs *FS) Removals() (done, spared int64) {
+// Spared returns how many files a key's --max-delete has kept from being removed.
+func (fs *FS) Spared() int64 {
 	fs.removals.mu.Lock()
 	defer fs.removals.mu.Unlock()
-	return fs.removals.done, fs.removals.spared
+	return fs.removals.spared
+}
+
+// StopRemoving returns how many files a key has removed, and makes any later removal wait
+// for ever, so that none escapes the count. The process must then end.
+func (fs *FS) StopRemoving() int64 {
+	fs.removals.mu.Lock()
+	return fs.removals.done
 }
 
 // Displace runs act, which takes name in d from the file that has it, if a key's policy allows that.

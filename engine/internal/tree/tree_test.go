@@ -125,7 +125,7 @@ func TestKeyCountsAndLimitsRemovals(t *testing.T) {
 		check(t, root.Stat("f", &before))
 		err := ways[c.way](root)
 		kept := root.Stat("f", &after) == nil && after.Ino == before.Ino
-		if done, spared := root.fs.Removals(); !errors.Is(err, c.want) || kept != (c.want != nil) || done != c.done || spared != c.spared {
+		if spared, done := root.fs.Spared(), root.fs.StopRemoving(); !errors.Is(err, c.want) || kept != (c.want != nil) || done != c.done || spared != c.spared {
 			t.Errorf("%+v: got %v; kept %v, %d removed, %d spared", c, err, kept, done, spared)
 		}
 	}
