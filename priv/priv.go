@@ -15,6 +15,7 @@ import (
 	"gorsync/priv/internal/privileged/client"
 	"gorsync/priv/internal/privileged/daemon"
 	"gorsync/priv/internal/privileged/forced"
+	"gorsync/priv/internal/privileged/ident"
 	"gorsync/priv/internal/privileged/outer"
 	"gorsync/priv/internal/privileged/selfcheck"
 	"gorsync/priv/internal/unprivileged/output"
@@ -29,6 +30,9 @@ func Main(args []string) int {
 	if err := ipc.StartPoller(); err != nil {
 		fmt.Fprintln(os.Stderr, "gorsync:", err)
 		return int(exit.IPC)
+	}
+	if len(args) == 1 && args[0] == ident.HelperName {
+		return int(ident.HelperMain())
 	}
 	if len(args) == 1 {
 		if code, is := daemon.Helper(args[0]); is {

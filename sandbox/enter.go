@@ -37,6 +37,8 @@ func Enter(c Confinement) error {
 	if err := dropTerminal(); err != nil {
 		return err
 	}
+	// Once its capabilities are gone, nothing else keeps its user's other processes from tracing it.
+	_ = unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0) // the second call reports a failure
 	if err := c.restrictThreads(forGood); err != nil {
 		return err
 	}

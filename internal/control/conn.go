@@ -2,7 +2,9 @@ package control
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"reflect"
@@ -157,9 +159,21 @@ func (c *Conn) Send(m any, fds ...int) error {
 // Receive returns the next message, and descriptors that the caller must close.
 // It calls idle, if that is not nil, before it waits.
 func (c *Conn) Receive(idle func()) (m any, fds []int, err error) {
+	return c.ReceiveThrough(func(any) (int64, error) { return c.limit, nil }, idle)
+}
+
+// A Gate judges a message by its kind, before any of it is read. It is given an empty
+// message of that kind, and returns the most bytes that it may have, or an error.
+type Gate func(blank any) (limit int64, err error)
+
+// ErrSkip is what a Gate returns for a message that is to be thrown away undecoded. ReceiveThrough then returns it too.
+var ErrSkip = errors.New("the message was skipped")
+
+// ReceiveThrough is Receive for a message that must pass gate.
+func (c *Conn) ReceiveThrough(gate Gate, idle func()) (m any, fds []int, err error) {
 	var head [5]byte
 	if fds, err = c.sock.Receive(head[:], nil, idle); err == nil {
-		m, err = c.body(int(head[0]), int64(binary.LittleEndian.Uint32(head[1:])))
+		m, err = c.body(gate, int(head[0]), int64(binary.LittleEndian.Uint32(head[1:])))
 	}
 	if err != nil {
 		ipc.CloseAll(fds...)
@@ -168,19 +182,26 @@ func (c *Conn) Receive(idle func()) (m any, fds []int, err error) {
 	return m, fds, nil
 }
 
-func (c *Conn) body(kind int, size int64) (any, error) {
+func (c *Conn) body(gate Gate, kind int, size int64) (any, error) {
 	m := blank(kind)
 	if m == nil {
 		return nil, fmt.Errorf("unknown message %d", kind)
 	}
-	if size > c.limit {
-		return nil, fmt.Errorf("a message of %d bytes, over the limit of %d", size, c.limit)
+	limit, err := gate(m)
+	if err == ErrSkip {
+		_, err = io.CopyN(io.Discard, c.sock, size)
+		return nil, cmp.Or(err, ErrSkip)
+	} else if err != nil {
+		return nil, err
+	}
+	if limit = min(limit, c.limit); size > limit {
+		return nil, fmt.Errorf("%T of %d bytes, over the limit of %d", m, size, limit)
 	}
 	c.in.Reset()
 	if _, err := io.CopyN(&c.in, c.sock, size); err != nil {
 		return nil, err
 	}
-	if err := ipc.UnmarshalWithin(c.in.Bytes(), m, c.limit*listGrowth); err != nil {
+	if err := ipc.UnmarshalWithin(c.in.Bytes(), m, limit*listGrowth); err != nil {
 		return nil, fmt.Errorf("%T: %w", m, err)
 	}
 	return m, nil

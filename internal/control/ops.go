@@ -23,7 +23,7 @@ type OpKind uint8
 const (
 	OpStat        OpKind = iota // gives Stat
 	OpOpen                      // Flags, Mode; gives a descriptor. With O_DIRECTORY it only names, and may be none
-	OpList                      // gives a descriptor to list a directory from
+	OpList                      // gives the entries of a directory in Value, as getdents does
 	OpReadlink                  // gives Text
 	OpResolve                   // gives Text, the path without symlinks
 	OpListXattrs                // gives Names

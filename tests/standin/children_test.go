@@ -23,12 +23,12 @@ import (
 	"gorsync/priv"
 )
 
-// takenOver, as the monitor's name, tells a filesystem child that it is to stand in too.
-const takenOver = "rsync"
+// takenOver, as a name in the working directory, tells a filesystem child that it is to stand in too.
+const takenOver = "taken-over"
 
 func TestMain(m *testing.M) {
 	switch os.Args[0] {
-	case "gorsync", "gorsync-hooks", takenOver:
+	case "gorsync", "gorsync-hooks", "gorsync-names":
 		os.Exit(priv.Main(os.Args))
 	case control.ProtoName:
 		protocolChild()
@@ -36,7 +36,7 @@ func TestMain(m *testing.M) {
 		if e := readErrand(); e != nil {
 			e.filesystemChild()
 		}
-		if monitor, _ := os.ReadFile(fmt.Sprintf("/proc/%d/cmdline", os.Getppid())); strings.HasPrefix(string(monitor), takenOver) {
+		if _, err := os.Stat(takenOver); err == nil {
 			filesystemChild()
 		}
 		engine.Main()

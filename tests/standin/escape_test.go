@@ -36,7 +36,8 @@ const (
 	inDest
 )
 
-// An errand lies in the working directory, where a child reads it before it is confined.
+// An errand lies in the working directory, where a child reads it before it confines itself.
+// It is the text of a symlink, since the monitor's lock lets no child open a file there.
 type errand struct {
 	Stage    stage
 	Options  string // that the client asks for
@@ -48,8 +49,8 @@ type errand struct {
 const errandFile, password = "errand", "open sesame"
 
 func readErrand() *errand {
-	data, err := os.ReadFile(errandFile)
-	if e := new(errand); err == nil && json.Unmarshal(data, e) == nil {
+	data, err := os.Readlink(errandFile)
+	if e := new(errand); err == nil && json.Unmarshal([]byte(data), e) == nil {
 		return e
 	}
 	return nil
@@ -164,13 +165,14 @@ func newTrial(t *testing.T) trial {
 func (r trial) attempt(m mode, attempts []int, env ...string) (outcomes []string) {
 	m.Target, m.Attempts = r.scratch.Target(-1, -1, r.victim), attempts
 	data, err := json.Marshal(m.errand)
-	r.check(errors.Join(err, os.WriteFile(filepath.Join(r.dir, errandFile), data, 0o644), os.WriteFile(r.dir+"/log", nil, 0o600)))
+	link := filepath.Join(r.dir, errandFile)
+	r.check(errors.Join(err, os.RemoveAll(link), os.Symlink(string(data), link), os.WriteFile(r.dir+"/log", nil, 0o600)))
 	bait, err := r.scratch.Bait()
 	r.check(err)
 	defer bait.Close()
 	ctx, cancel := context.WithTimeout(r.Context(), time.Minute)
 	defer cancel()
-	cmd := r.monitor(ctx, "gorsync", strings.Fields(strings.ReplaceAll(m.args, "$G", r.scratch.GrantDir())))
+	cmd := r.monitor(ctx, strings.Fields(strings.ReplaceAll(m.args, "$G", r.scratch.GrantDir())))
 	cmd.Env, cmd.ExtraFiles = append(env, "SSH_ORIGINAL_COMMAND=x", "SSH_CONNECTION=127.0.0.1 1 127.0.0.1 22"), []*os.File{bait}
 	out, _ := cmd.CombinedOutput()
 	said := string(out) + r.read("log")

@@ -35,7 +35,6 @@ func newServer(t *testing.T) server {
 		s.check(os.MkdirAll(filepath.Dir(p), 0o755))
 		s.check(os.WriteFile(p, []byte(data), 0o644))
 	}
-	time.Sleep(20 * time.Millisecond) // a file is old once the kernel's coarse clock has ticked
 	return s
 }
 
@@ -58,20 +57,26 @@ func (s server) state() (text string) {
 	return text + (info.Mode() & fs.ModePerm).String()
 }
 
-func (s server) run(name, key, script string) (output string, code int) {
+func (s server) run(key, script string) (output string, code int) {
 	ctx, cancel := context.WithTimeout(s.Context(), time.Minute)
 	defer cancel()
-	cmd := s.monitor(ctx, name, strings.Fields("--restrict=root --audit-log=audit "+key))
+	cmd := s.monitor(ctx, strings.Fields("--restrict=root --audit-log=audit "+key))
 	cmd.Env = []string{"SSH_ORIGINAL_COMMAND=" + script}
 	out, _ := cmd.CombinedOutput()
 	return string(out), cmd.ProcessState.ExitCode()
 }
 
-func (s server) monitor(ctx context.Context, name string, args []string) *exec.Cmd {
+// takeOver has the filesystem child stand in too.
+func (s server) takeOver() server {
+	s.check(os.WriteFile(filepath.Join(s.dir, takenOver), nil, 0o644))
+	return s
+}
+
+func (s server) monitor(ctx context.Context, args []string) *exec.Cmd {
 	self, err := os.Executable()
 	s.check(err)
 	cmd := exec.CommandContext(ctx, self, args...)
-	cmd.Args[0], cmd.Dir = name, s.dir
+	cmd.Args[0], cmd.Dir = "gorsync", s.dir
 	return cmd
 }
 
@@ -108,7 +113,7 @@ func TestLyingProtocolChild(t *testing.T) {
 		t.Run(c.script, func(t *testing.T) {
 			s := newServer(t)
 			before := s.state()
-			out, code := s.run("gorsync", c.key, c.script)
+			out, code := s.run(c.key, c.script)
 			if code != c.code || !strings.Contains(out, c.says) || strings.Contains(out, "OLD") {
 				t.Errorf("exit %d, want %d and %q:\n%s", code, c.code, c.says, out)
 			}
@@ -123,7 +128,7 @@ func TestLyingProtocolChildLearnsNothing(t *testing.T) {
 	for _, c := range [][2]string{{"basis", "learnt of the old file"}, {"names", "unsent"}} {
 		for key, told := range map[string]bool{"": true, "--write-only --allow-delta": false} {
 			t.Run(c[0]+key, func(t *testing.T) {
-				if out, code := newServer(t).run("gorsync", key, c[0]); code != 0 || strings.Contains(out, c[1]) != told {
+				if out, code := newServer(t).run(key, c[0]); code != 0 || strings.Contains(out, c[1]) != told {
 					t.Errorf("exit %d:\n%s", code, out)
 				}
 			})
@@ -133,7 +138,7 @@ func TestLyingProtocolChildLearnsNothing(t *testing.T) {
 
 func TestLyingProtocolChildCannotForgeCounts(t *testing.T) {
 	s := newServer(t)
-	out, code := s.run("gorsync", appendOnly, "honest")
+	out, code := s.run(appendOnly, "honest")
 	if code != 0 || s.read("root/new") != "sent" || !strings.Contains(s.read("audit"), `"files":1,"bytes":4,`) {
 		t.Errorf("exit %d:\n%s%s", code, out, s.read("audit"))
 	}
@@ -144,13 +149,13 @@ func TestLyingFilesystemChild(t *testing.T) {
 		script, key string
 		works       []string
 	}{
-		{"start", appendOnly, []string{"write as the monitor", "create new"}},
+		{"start", appendOnly, []string{"create new"}},
 		{"download", "--read-only", []string{"list .", "read old", "list sub"}},
 	} {
 		t.Run(c.script, func(t *testing.T) {
 			s := newServer(t)
 			before := s.state()
-			out, _ := s.run(takenOver, c.key, c.script)
+			out, _ := s.takeOver().run(c.key, c.script)
 			var works []string
 			for line := range strings.Lines(out) {
 				if what, ok := strings.CutPrefix(line, "worked: "); ok {
@@ -167,7 +172,7 @@ func TestLyingFilesystemChild(t *testing.T) {
 // The limit that --sandbox-explain states: a child that may read an old file can change its metadata.
 func TestLyingFilesystemChildThatMayRead(t *testing.T) {
 	s := newServer(t)
-	out, _ := s.run(takenOver, "--no-delete --no-overwrite", "start")
+	out, _ := s.takeOver().run("--no-delete --no-overwrite", "start")
 	if !strings.Contains(out, "worked: fchmod old") || s.read("root/old") != "OLD" || strings.Contains(out, "secret") {
 		t.Errorf("old holds %q:\n%s", s.read("root/old"), out)
 	}

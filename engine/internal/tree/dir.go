@@ -52,7 +52,7 @@ type FS struct {
 func New(m Monitor, roots []control.Root, mounts control.Mounts, noATime bool) *FS {
 	fs := &FS{Monitor: m, roots: roots, granted: make(map[control.Place]*Dir), noATime: noATime}
 	for i, r := range roots {
-		d := &Dir{fs: fs, place: control.Place{Root: i}, fd: r.FD, copy: -1, proxied: r.FD < 0}
+		d := &Dir{fs: fs, place: control.Place{Root: i}, fd: r.FD, proxied: r.FD < 0}
 		if !r.Lent {
 			d.holds = 1 // for good
 		}
@@ -85,7 +85,6 @@ type Dir struct {
 	anchor   *Dir // the nearest directory above that this one holds
 	place    control.Place
 	fd       int  // negative if the directory is not granted
-	copy     int  // the top of a new private mount that fd lies in, or negative
 	readable bool // fd can list the directory and change it; otherwise it only names it
 	proxied  bool // only the monitor can open or change what is in it
 	through  *Dir // where a followed symlink led, inside the grant
@@ -93,7 +92,7 @@ type Dir struct {
 
 // Sub returns the directory name in d, not yet held. With follow, name may be a symlink to one.
 func (d *Dir) Sub(name string, follow bool) *Dir {
-	return &Dir{fs: d.fs, parent: d, name: name, depth: d.depth + 1, follow: follow, fd: -1, copy: -1}
+	return &Dir{fs: d.fs, parent: d, name: name, depth: d.depth + 1, follow: follow, fd: -1}
 }
 
 // Follows reports whether d was asked for as a name that may be a symlink.
@@ -143,7 +142,7 @@ const nearTop = 8
 // without its lowest bit: the holds then grow with the logarithm of the depth, and most neighbours are a few steps away.
 func (d *Dir) moor() {
 	d.anchor = d.parent
-	for want := max(nearTop, d.depth&(d.depth-1)); d.anchor.depth > want && d.anchor.copy < 0; {
+	for want := max(nearTop, d.depth&(d.depth-1)); d.anchor.depth > want; {
 		d.anchor = d.anchor.anchor
 	}
 	if d.anchor != d.parent {
@@ -169,9 +168,9 @@ func (d *Dir) release() {
 	if d.through != nil {
 		d.through.Drop()
 	} else {
-		ipc.CloseAll(d.fd, d.copy)
+		ipc.CloseAll(d.fd)
 	}
-	d.fd, d.copy, d.through = -1, -1, nil
+	d.fd, d.through = -1, nil
 }
 
 // openLent opens a root that the monitor gives only on request.
@@ -209,7 +208,7 @@ func (d *Dir) open() error {
 		}
 		d.release()
 	}
-	return d.openGap()
+	return d.openProxied()
 }
 
 func (d *Dir) openProxied() error {

@@ -2,15 +2,12 @@ package tree
 
 import (
 	"fmt"
-	"strings"
 	"sync"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
 	"gorsync/internal/control"
-	"gorsync/internal/entry"
-	"gorsync/internal/ipc"
 	"gorsync/internal/sys"
 )
 
@@ -71,28 +68,4 @@ func (fs *FS) privateMounts() bool { return fs.gaps.changes >= 0 }
 func (d *Dir) isGap(name string) bool {
 	known := d.fs.gaps.known.Load()
 	return known != nil && name != "" && ((*known)[control.Gap{Dir: d.place, Name: name}] || (*known)[control.Gap{Dir: d.place}])
-}
-
-// openGap opens d in a new copy of its whole root, since Landlock grants only what it can trace up to there.
-func (d *Dir) openGap() error {
-	o := d.parent.ask(control.Op{Kind: control.OpRoot}, d.name)
-	if err := o.Err(); err != nil {
-		return err
-	} else if o.FD < 0 {
-		return d.openProxied()
-	}
-	d.copy = o.FD
-	at := d.copy
-	above, _ := entry.Split(d.place.Path)
-	for name := range strings.SplitSeq(entry.Join(".", above), "/") {
-		next, err := d.fs.openat(at, name, unix.O_PATH|unix.O_DIRECTORY|unix.O_NOFOLLOW, 0)
-		if at != d.copy {
-			ipc.CloseAll(at)
-		}
-		if at = next; err != nil {
-			return err
-		}
-	}
-	defer ipc.CloseAll(at)
-	return d.openIn(at)
 }

@@ -134,42 +134,49 @@ var direntBuffers = sync.Pool{New: func() any { return new([32 << 10]byte) }}
 // them. The type is a DT_ constant, and may be DT_UNKNOWN.
 func (d *Dir) List(each func(name string, typ uint8)) error {
 	list, err := d.openSelf()
-	if err != nil {
+	if d.proxied || d.mayBeGranted(err) {
+		o := d.ask(control.Op{Kind: control.OpList}, "")
+		eachDirent(o.Value, each)
+		return o.Err()
+	} else if err != nil {
 		return err
 	}
 	defer list.Discard()
 	buf := direntBuffers.Get().(*[32 << 10]byte)
 	defer direntBuffers.Put(buf)
-	const nameOffset = int(unsafe.Offsetof(unix.Dirent{}.Name))
 	for {
 		n, err := sys.Getdents(int(list), buf[:])
 		if err != nil || n == 0 {
 			return err
 		}
-		var names strings.Builder // one allocation for all the names that a call returned
-		names.Grow(n / 2)
-		for rest := buf[:n]; len(rest) > nameOffset; {
-			size := int(binary.NativeEndian.Uint16(rest[nameOffset-3:]))
-			name, _, _ := bytes.Cut(rest[nameOffset:size], []byte{0})
-			if string(name) != "." && string(name) != ".." {
-				start := names.Len()
-				names.Write(name)
-				each(names.String()[start:], rest[nameOffset-1])
-			}
-			rest = rest[size:]
+		eachDirent(buf[:n], each)
+	}
+}
+
+// eachDirent decodes what getdents returned.
+func eachDirent(dirents []byte, each func(name string, typ uint8)) {
+	const nameOffset = int(unsafe.Offsetof(unix.Dirent{}.Name))
+	var names strings.Builder // one allocation for all of them
+	names.Grow(len(dirents) / 2)
+	for rest := dirents; len(rest) > nameOffset; {
+		size := int(binary.NativeEndian.Uint16(rest[nameOffset-3:]))
+		name, _, _ := bytes.Cut(rest[nameOffset:size], []byte{0})
+		if string(name) != "." && string(name) != ".." {
+			start := names.Len()
+			names.Write(name)
+			each(names.String()[start:], rest[nameOffset-1])
 		}
+		rest = rest[size:]
 	}
 }
 
 // openSelf opens d for reading, with an offset of its own.
 func (d *Dir) openSelf() (File, error) {
-	if !d.proxied {
-		if fd, err := d.fs.openat(d.fd, ".", unix.O_DIRECTORY, 0); !d.mayBeGranted(err) {
-			return File(fd), err
-		}
+	if d.proxied {
+		return NoFile, unix.EACCES
 	}
-	o := d.ask(control.Op{Kind: control.OpList}, "")
-	return File(o.FD), o.Err()
+	fd, err := d.fs.openat(d.fd, ".", unix.O_DIRECTORY, 0)
+	return File(fd), err
 }
 
 // A File is a descriptor. A negative one is no file.

@@ -1,36 +1,26 @@
 package grant
 
 import (
-	"strconv"
 	"strings"
 	"sync"
 
 	"golang.org/x/sys/unix"
 
-	"gorsync/internal/ipc"
 	"gorsync/internal/sys"
+	"gorsync/priv/internal/confined/procfd"
 	"gorsync/priv/internal/confined/resolve"
-	"gorsync/priv/internal/privileged/outer"
 )
 
 // Some calls take only a path, or only a file that is really open. They reach a held directory
 // through /proc. A chroot may have none, so each has a second way.
-
-var hasProc = sync.OnceValue(func() bool {
-	var fs unix.Statfs_t
-	return unix.Statfs("/proc/self/fd", &fs) == nil && fs.Type == unix.PROC_SUPER_MAGIC
-})
-
-// ownFD is the way to fd from the top of /proc.
-func ownFD(fd int) string { return "self/fd/" + strconv.Itoa(fd) }
 
 // workDir guards the working directory, which all threads share. The monitor's other paths do not start there.
 var workDir sync.Mutex
 
 // withPath calls use with a path that leads to name in the directory fd.
 func withPath(fd int, name string, use func(path string) error) error {
-	if hasProc() {
-		return use("/proc/" + ownFD(fd) + "/" + name)
+	if procfd.Mounted() {
+		return use(procfd.Path + "/" + procfd.Name(fd) + "/" + name)
 	}
 	workDir.Lock()
 	defer workDir.Unlock()
@@ -46,32 +36,14 @@ func withPath(fd int, name string, use func(path string) error) error {
 	return use(name)
 }
 
-// procDir is /proc, or else one that root has mounted nowhere. It is negative if there is neither.
-var procDir = sync.OnceValue(func() int {
-	if hasProc() {
-		fd, _ := sys.Open("/proc", unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-		return fd
-	}
-	if outer.Kills(outer.Mounts) {
-		return -1
-	}
-	fs, err := unix.Fsopen("proc", unix.FSOPEN_CLOEXEC)
-	defer ipc.CloseAll(fs)
-	if err != nil || unix.FsconfigCreate(fs) != nil {
-		return -1
-	}
-	fd, _ := unix.Fsmount(fs, unix.FSMOUNT_CLOEXEC, unix.MOUNT_ATTR_NODEV|unix.MOUNT_ATTR_NOEXEC|unix.MOUNT_ATTR_NOSUID)
-	return fd
-})
-
 func needsProc(kernel string) error {
 	return resolve.Denied(unix.EOPNOTSUPP, "to do this safely, gorsync needs /proc to be mounted, or Linux %s", kernel)
 }
 
 // linkFile gives the open file fd a name in dir.
 func linkFile(fd int, dir *resolve.Dir, name string) error {
-	if proc := procDir(); proc >= 0 {
-		return sys.Linkat(proc, ownFD(fd), dir.FD, name, unix.AT_SYMLINK_FOLLOW)
+	if proc := procfd.Dir(); proc >= 0 {
+		return sys.Linkat(proc, procfd.Name(fd), dir.FD, name, unix.AT_SYMLINK_FOLLOW)
 	}
 	if err := sys.Linkat(fd, "", dir.FD, name, unix.AT_EMPTY_PATH); err != unix.ENOENT {
 		return err

@@ -3,18 +3,15 @@ package grant
 import (
 	"errors"
 	"path"
+	"slices"
 
 	"golang.org/x/sys/unix"
 
 	"gorsync/internal/control"
-	"gorsync/internal/entry"
-	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/sys"
-	"gorsync/priv/internal/confined/mounts"
 	"gorsync/priv/internal/confined/resolve"
 	"gorsync/priv/internal/privileged/child"
-	"gorsync/sandbox"
 )
 
 // maxKept is how many roots of arguments stay open. Any more are lent: each side opens one while it is in use.
@@ -95,105 +92,92 @@ func (g *Grant) hand(r *root) (err error) {
 	if r.dir.Passage() {
 		return nil // it goes on asking the monitor
 	}
-	var fs unix.Statfs_t
-	if g.Ruleset != nil && sys.Fstatfs(r.dir.FD, &fs) == nil && fs.Type == unix.ECRYPTFS_SUPER_MAGIC {
-		return exit.Errorf(exit.Unsupported, "cannot confine the transfer to %q: Landlock does not work on eCryptfs", r.Abs).
-			WithHint("run without this layer: --sandbox-without=landlock")
-	}
-	if g.mounts && g.watch == nil {
-		if g.watch, g.firstGaps, err = mounts.NewWatch(); err != nil {
-			return exit.Errorf(exit.FileIO, "cannot watch the mounts below %q: %s", r.Abs, exit.Reason(err)).
-				WithHint("run without this layer: --sandbox-without=mounts")
-		}
-	}
 	// A source has no call that changes metadata. Its mount is left writable, so that
 	// reading moves access times as usual, unless its files go to a destination's child.
 	r.readOnly = r.rights&^readRights == 0 && (r.role != roleSource || g.Direct && !g.Options.Atimes)
-	if r.FD, err = g.forChild(r.dir, r.readOnly); err != nil {
-		return err
+	r.handed, r.Lent, r.ByName = true, r.reopen != nil, r.names != nil
+	if r.Lent {
+		return nil // mirrorLent sees to all of those at once
 	}
-	r.handed, r.private, r.Lent = true, g.mounts, r.reopen != nil
-	if r.ByName = r.names != nil; r.Lent {
-		ipc.CloseAll(r.FD) // it has shown what kind the child can have
-		r.FD = -1
+	if g.mounts && g.Mirrors == nil {
+		if g.mounts, err = g.mirrors.Add(r.dir, r.readOnly); err != nil {
+			return err
+		}
+	}
+	if g.mounts {
+		r.FD, err = g.mirrors.open(r.dir, r.readOnly)
+		g.mounts = !errors.Is(err, errNoMirror)
+	}
+	if r.private = g.mounts; !r.private {
+		r.FD, err = plainCopy(r.dir)
+	}
+	if err != nil {
+		return cannotGrant(r.dir, err)
 	}
 	return nil
 }
 
-// forChild returns a descriptor of dir: a private mount where that is possible,
-// from which ".." leads nowhere and in which no device opens.
-func (g *Grant) forChild(dir *resolve.Dir, readOnly bool) (int, error) {
+func plainCopy(dir *resolve.Dir) (int, error) {
+	return unix.FcntlInt(uintptr(dir.FD), unix.F_DUPFD_CLOEXEC, 0)
+}
+
+// mirrorLent makes one mirror for all the roots that are lent: that of the lowest directory above them.
+func (g *Grant) mirrorLent() error {
+	lent := slices.DeleteFunc(slices.Clone(g.roots), func(r *root) bool { return !r.Lent })
+	if len(lent) > 0 && g.mounts && g.Mirrors == nil {
+		above := lent[0].dir.Path
+		for _, r := range lent {
+			above = resolve.CommonDir(above, r.dir.Path)
+		}
+		dir, err := g.climb(lent[0], above)
+		defer dir.Close()
+		if g.mounts = err == nil; g.mounts {
+			if g.mounts, err = g.mirrors.Add(dir, lent[0].readOnly); err != nil {
+				return err
+			}
+		}
+	}
+	for _, r := range lent {
+		r.private = g.mounts
+	}
+	return nil
+}
+
+// climb opens the directory at the path above, in which r lies.
+func (g *Grant) climb(r *root, above string) (*resolve.Dir, error) {
+	if err := g.wake(r); err != nil {
+		return nil, err
+	}
+	up := "."
+	for p := r.dir.Path; p != above && p != "/"; p = path.Dir(p) {
+		up += "/.."
+	}
+	fd, err := sys.Openat(r.dir.FD, up, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	return &resolve.Dir{FD: fd, Path: above}, err
+}
+
+// view returns a descriptor of dir, which was reached from r, or -1 if the child must go on asking for each file.
+// A child that has private mounts could climb out of them by a plain descriptor, which it gets only if an option leads outside anyway.
+func (g *Grant) view(r *root, dir *resolve.Dir) (int, error) {
 	if dir.Passage() {
 		return -1, dir.Outside()
 	}
-	if g.mounts {
-		if fd, err := sandbox.Detach(dir.FD, readOnly); err == nil {
+	if r.private || g.mounts {
+		if fd, err := g.mirrors.open(dir, r.readOnly); err == nil || r.role != roleSource || r.follow < followToDirs {
 			return fd, nil
-		} else if errors.Is(err, unix.EMFILE) {
-			return -1, exit.Errorf(exit.FileIO, "cannot grant %q: %s", dir.Abs(), exit.Reason(err))
 		}
-		g.mounts = false
 	}
-	twin, err := dir.Clone()
-	if err != nil {
-		return -1, exit.Errorf(exit.FileIO, "cannot grant %q: %s", dir.Abs(), exit.Reason(err))
-	}
-	return twin.FD, nil
+	return plainCopy(dir)
 }
 
-// root gives the child what hand did, anew. It gives no descriptor if it can no longer be a private mount.
-func (r *request) root() error {
+// root gives the child a root that is lent.
+func (r *request) root() (err error) {
 	root := r.at.root
-	if !root.handed {
+	if !root.Lent || r.Path != "" {
 		return errOutside
 	}
-	dir, err := r.at.parent.Dir(r.at.name, resolve.NoLinks) // which triggers an automount, and keeps it from expiring
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	if root.private {
-		r.out.FD, _ = sandbox.Detach(root.dir.FD, root.readOnly) // without one, the child asks for each file
-		return nil
-	}
-	twin, err := root.dir.Clone()
-	if err == nil {
-		r.out.FD = twin.FD
-	}
+	r.out.FD, err = r.view(root, root.dir)
 	return err
-}
-
-// gaps returns the places where the child's private mounts are out of date.
-func (g *Grant) gaps() ([]control.Gap, error) {
-	if g.watch == nil {
-		return nil, denied("there are no private mounts")
-	}
-	all, err := g.watch.Gaps()
-	return g.placed(all), err
-}
-
-// placed returns those of all that lie in a private mount.
-func (g *Grant) placed(all []mounts.Gap) (gaps []control.Gap) {
-	for i, r := range g.roots {
-		if !r.private || len(all) == 0 {
-			continue
-		}
-		top := r.dir.Path
-		if now, err := mounts.PathOf(r.dir.FD); err == nil {
-			top = now
-		}
-		for _, gap := range all {
-			rest, inside := resolve.Below(top, gap.Path)
-			name := ""
-			if !gap.Within {
-				rest, name = entry.Split(rest)
-			}
-			if inside && (gap.Within || name != "") {
-				gaps = append(gaps, control.Gap{Dir: control.Place{Root: i, Path: rest}, Name: name})
-			}
-		}
-	}
-	return gaps
 }
 
 // Roots returns the roots as the child will have them.
@@ -207,18 +191,11 @@ func (g *Grant) Roots(spec *child.Spec) []control.Root {
 	return roots
 }
 
-// Mounts returns what the child needs to know where its private mounts do not show the system's.
-func (g *Grant) Mounts(spec *child.Spec) control.Mounts {
-	if g.watch == nil {
-		return control.Mounts{Changes: -1}
-	}
-	return control.Mounts{Changes: spec.Pass(g.watch.Changes), Gaps: g.placed(g.firstGaps)}
-}
-
 // Started closes the descriptors that the child now has.
 func (g *Grant) Started() {
 	for _, r := range g.roots {
 		ipc.CloseAll(r.FD)
+		r.FD = -1
 	}
 }
 
@@ -227,5 +204,5 @@ func (g *Grant) Discard() {
 	for _, r := range g.roots {
 		r.dir.Close()
 	}
-	g.watch.Close()
+	g.mirrors.close()
 }

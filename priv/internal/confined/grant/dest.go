@@ -1,6 +1,7 @@
 package grant
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -73,7 +74,7 @@ func (j *Job) Dest(p string, top *control.Top) (*Grant, *control.DestSetup, erro
 		err = d.grantOptions()
 	}
 	d.prepareRules()
-	return g, d.setup, err
+	return g, d.setup, cmp.Or(err, g.mirrorLent())
 }
 
 func (j *Job) identity() (uid, gid uint32, groups []uint32) {

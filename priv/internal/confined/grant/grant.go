@@ -5,6 +5,7 @@
 package grant
 
 import (
+	"cmp"
 	"errors"
 	"path"
 	"strings"
@@ -16,7 +17,7 @@ import (
 	"gorsync/internal/filter"
 	"gorsync/internal/options"
 	"gorsync/internal/sys"
-	"gorsync/priv/internal/confined/mounts"
+	"gorsync/priv/internal/confined/lock"
 	"gorsync/priv/internal/confined/resolve"
 	"gorsync/priv/internal/privileged/child"
 	"gorsync/priv/internal/privileged/ident"
@@ -35,6 +36,10 @@ type Job struct {
 	Rules   []filter.Rule
 	Daemon  bool // messages give paths from the module's top
 	Module  string
+	// Lock collects what the monitor needs to serve the Job's grants.
+	Lock *lock.Lock
+	// Mirrors, if not nil, were made before an earlier lock, and are all that there can be.
+	Mirrors *Mirrors
 	// Direct is set when the two filesystem children talk to each other.
 	Direct bool
 	// Preview makes the grant without changing anything, to explain it.
@@ -57,8 +62,8 @@ type Grant struct {
 
 	roots     []*root
 	mounts    bool // every root that the child holds is a private mount
-	watch     *mounts.Watch
-	firstGaps []mounts.Gap
+	mirrors   *Mirrors
+	pins      int     // single files that are held for the child
 	kept      int     // roots of arguments whose descriptors stay open
 	awake     []*root // lent roots whose descriptors are open
 	ruleFiles ruleFiles
@@ -82,6 +87,8 @@ type root struct {
 	// names, if not nil, are the only paths in the root that the grant covers.
 	names  map[string]named
 	follow follow
+	// pinned holds single files that are sent, by their names.
+	pinned map[string]int
 	// handed is set if the child has a descriptor, or can get one. That may be a private mount, and one that is readOnly.
 	handed, private, readOnly bool
 	// reopen is set if dir is open only while it is in use.
@@ -130,7 +137,16 @@ func (j *Job) grant(sending bool) (*Grant, error) {
 		return nil, err
 	}
 	rules, err := j.Layers.Ruleset()
-	g := &Grant{Job: j, Ruleset: rules, Pledge: sandbox.PledgeRead, mounts: j.Layers.PrivateMounts == child.Wanted}
+	g := j.reader()
+	g.Ruleset = rules
+	return g, err
+}
+
+// reader returns a grant that has no roots yet, and may only read.
+func (j *Job) reader() *Grant {
+	g := &Grant{Job: j, Pledge: sandbox.PledgeRead, mounts: j.Layers.PrivateMounts == child.Wanted}
+	g.mirrors = cmp.Or(j.Mirrors, new(Mirrors))
+	j.NextLock()
 	if g.privileged() {
 		g.Keep = sandbox.CapDACReadSearch
 		if outer.Caps()&sandbox.CapDACReadSearch == 0 {
@@ -144,7 +160,7 @@ func (j *Job) grant(sending bool) (*Grant, error) {
 			g.Keep |= sandbox.CapFowner
 		}
 	}
-	return g, err
+	return g
 }
 
 // privileged reports whether the child keeps the capabilities that its options need, if the monitor has them.
@@ -201,7 +217,7 @@ func (g *Grant) addTree(dir *resolve.Dir, rights sandbox.Rights, role role, reop
 	if reopen != nil {
 		g.keepOrLend(r, reopen)
 	}
-	if err := g.hand(r); err != nil {
+	if err := cmp.Or(g.allowMonitor(dir, r.monitorRights()), g.hand(r)); err != nil {
 		return nil, 0, err
 	}
 	return r, index, g.unveil(dir.FD, rights, r.Abs)

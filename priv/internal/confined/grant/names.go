@@ -9,10 +9,14 @@ import (
 	"gorsync/internal/control"
 )
 
-func (g *Grant) mayLookUp(op *control.Op) bool {
-	o := g.Options
-	return (o.Owner || o.Group || o.ACLs) && len(op.Text) <= 255
+// NeedsNames reports whether a child of the job may have to ask for users and groups.
+func (j *Job) NeedsNames() bool {
+	o := j.Options
+	mapped := len(o.UserMap)+len(o.GroupMap) > 0
+	return (o.Owner || o.Group || o.ACLs) && (mapped || !o.NumericIDs && !j.Direct)
 }
+
+func (g *Grant) mayLookUp(op *control.Op) bool { return g.NeedsNames() && len(op.Text) <= 255 }
 
 // prepareNames looks up all the users and groups of a call together, since that may take a process.
 func (l *locator) prepareNames(ops []control.Op) {

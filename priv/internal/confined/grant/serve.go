@@ -1,7 +1,9 @@
 package grant
 
 import (
+	"errors"
 	"path"
+	"slices"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -84,6 +86,7 @@ func serviceOf(kind control.OpKind) service {
 // Limits on the memory that a child can make the monitor use.
 const (
 	maxAnswer     = control.MaxOps * maxXattr // bytes in the outcomes of one call, before the last
+	maxListing    = 1 << 30
 	maxRemembered = 128 << 20
 )
 
@@ -162,7 +165,10 @@ func (s *spot) stat() (*unix.Stat_t, error) {
 	if s.name == "." {
 		return &st, sys.Fstat(s.parent.FD, &st)
 	}
-	return &st, sys.Fstatat(s.parent.FD, s.name, &st, unix.AT_SYMLINK_NOFOLLOW)
+	if err := sys.Fstatat(s.parent.FD, s.name, &st, unix.AT_SYMLINK_NOFOLLOW); err != nil {
+		return &st, err
+	}
+	return &st, s.pinnedStat(&st)
 }
 
 func (r *request) stat() error {
@@ -195,22 +201,9 @@ func (r *request) openDir() error {
 	}
 	defer dir.Close()
 	if r.listable() == nil && r.at.root.names == nil {
-		r.out.FD, err = r.view(dir)
+		r.out.FD, err = r.view(r.at.root, dir)
 	}
 	return err
-}
-
-// view returns a read-only descriptor of dir. A child that has private mounts could
-// climb out of them by a plain one, which it gets only if an option leads outside anyway.
-func (r *request) view(dir *resolve.Dir) (int, error) {
-	private := r.mounts
-	fd, err := r.forChild(dir, true)
-	if err == nil && private && !r.mounts && (r.at.root.follow < followToDirs || r.at.root.role != roleSource) {
-		r.mounts = true
-		ipc.CloseAll(fd)
-		return -1, denied("no private mount can be made of this directory")
-	}
-	return fd, err
 }
 
 // listable refuses a directory that the operator named without its contents.
@@ -230,13 +223,23 @@ func (r *request) list() error {
 		return err
 	}
 	defer dir.Close()
-	view, err := r.view(dir)
+	if dir.Passage() {
+		return dir.Outside()
+	}
+	fd, err := sys.Openat(dir.FD, ".", unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return err
 	}
-	defer ipc.CloseAll(view)
-	r.out.FD, err = sys.Openat(view, ".", unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
-	return err
+	defer ipc.CloseAll(fd)
+	for len(r.out.Value) < maxListing {
+		list := slices.Grow(r.out.Value, 32<<10)
+		n, err := sys.Getdents(fd, list[len(list):cap(list)])
+		if n <= 0 {
+			return err
+		}
+		r.out.Value = list[:len(list)+n]
+	}
+	return denied("the names in this directory are over the limit of %d bytes", maxListing)
 }
 
 func (r *request) open() (err error) {
@@ -268,16 +271,22 @@ func (r *request) open() (err error) {
 		}
 	}
 	dir := r.at.parent.FD
-	if r.mounts && (r.Pledge == sandbox.PledgeWrite || r.Pledge == sandbox.PledgeCreate) && r.at.root.rights&^readRights == 0 {
+	if r.writes() && r.at.root.private && r.at.root.readOnly {
 		// A destination can change the metadata of any file that it holds, unless the mount is read-only.
-		if dir, err = r.view(r.at.parent); err != nil {
+		switch view, err := r.mirrors.open(r.at.parent, true); {
+		case err == nil:
+			defer ipc.CloseAll(view)
+			dir = view
+		case !errors.Is(err, errNoMirror):
 			return err
 		}
-		defer ipc.CloseAll(dir)
 	}
 	flags |= unix.O_NOFOLLOW | unix.O_NONBLOCK | unix.O_NOCTTY | unix.O_CLOEXEC
 	if r.out.FD, err = sys.Openat(dir, r.at.name, flags|noATime(o.OpenNoatime), r.Mode&0o777); err == unix.EPERM {
 		r.out.FD, err = sys.Openat(dir, r.at.name, flags, r.Mode&0o777)
+	}
+	if err != nil {
+		r.out.FD, err = r.at.openPinned(flags, err)
 	}
 	var st unix.Stat_t
 	if err == nil {

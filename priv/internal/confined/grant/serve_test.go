@@ -199,8 +199,12 @@ func TestNoPlainDescriptorOnceDevicesExist(t *testing.T) {
 	w.allow(g, control.Op{Kind: control.OpMknod, Place: at(0, "dev"), Mode: unix.S_IFCHR | 0o666, Rdev: unix.Mkdev(1, 5)})
 	check(t, unix.Mount("tmpfs", sub, "tmpfs", 0, ""))
 	defer func() { check(t, unix.Unmount(sub, unix.MNT_DETACH)) }()
-	check(t, unix.Mount("", sub, "", unix.MS_UNBINDABLE, "")) // so that it cannot be copied
-	w.refuse(g, control.Op{Kind: control.OpOpen, Place: at(0, "sub"), Flags: unix.O_DIRECTORY})
+	for _, op := range []control.Op{{Kind: control.OpOpen, Flags: unix.O_DIRECTORY}, {Kind: control.OpList}} {
+		op.Place = at(0, "sub")
+		if out := w.allow(g, op); out.FD >= 0 {
+			t.Errorf("operation %d gives a descriptor of a mount that came later", op.Kind)
+		}
+	}
 }
 
 // Roots past the first few are opened anew on request. That gives what the grant had, and no more.

@@ -67,7 +67,7 @@ func (j *Job) Source(paths []string, filesFrom bool) (*Grant, *control.SourceSet
 	if err != nil {
 		return nil, nil, err
 	}
-	s := sourceGrant{Grant: g, rights: readRights, shared: make(map[string]int), count: make(map[string]int), many: len(paths) > control.MaxTop}
+	s := sourceGrant{Grant: g, rights: readRights, shared: make(map[string]int), count: make(map[string]int), allowed: make(map[string]sandbox.Rights), many: len(paths) > control.MaxTop}
 	o := j.Options
 	if o.RemoveSourceFiles && !o.DryRun && !o.ListOnly {
 		if s.rights, g.Pledge = s.rights|sandbox.Remove, sandbox.PledgeReadRemove; g.privileged() {
@@ -105,16 +105,17 @@ func (j *Job) Source(paths []string, filesFrom bool) (*Grant, *control.SourceSet
 		}
 		setup.Args = append(setup.Args, a.SourceArg)
 	}
-	return g, setup, nil
+	return g, setup, g.mirrorLent()
 }
 
 type sourceGrant struct {
 	*Grant
-	rights sandbox.Rights
-	follow follow
-	many   bool
-	shared map[string]int // roots that only hold names, by the text of their path
-	count  map[string]int // of the names in each, if there are many in all
+	rights  sandbox.Rights
+	follow  follow
+	many    bool
+	shared  map[string]int            // roots that only hold names, by the text of their path
+	count   map[string]int            // of the names in each, if there are many in all
+	allowed map[string]sandbox.Rights // to the monitor, in the directories of single files
 }
 
 // fewNames is how many names of one directory are left to the monitor, however many arguments there are.
@@ -213,6 +214,9 @@ func (s *sourceGrant) addName(r *root, a *argument) error {
 	n.implied, n.follow = false, n.follow || a.Contents
 	defer func() { r.names[a.Name] = n }()
 
+	if err := s.allowRemoval(r, a.Name); err != nil {
+		return err
+	}
 	parent, name, err := r.dir.Parent(a.Name, resolve.AnyLinks, a.Contents || s.followsArgument(r, a.Name))
 	if err != nil {
 		return nil
@@ -248,8 +252,32 @@ func (s *sourceGrant) addName(r *root, a *argument) error {
 		n.tree = n.tree || tree
 		err = s.unveil(fd, s.rights, path.Join(r.Abs, a.Name))
 	}
+	switch {
+	case err != nil:
+	case tree:
+		err = s.allowMonitor(dir, s.rights)
+	case kind == entry.Regular || kind == entry.Device && s.Options.CopyDevices:
+		err = s.allowFile(r, a, parent, fd)
+	}
 	ipc.CloseAll(fd)
 	return err
+}
+
+// allowRemoval lets the monitor remove the argument p for --remove-source-files, unless that is a directory.
+func (s *sourceGrant) allowRemoval(r *root, p string) error {
+	if s.rights == readRights {
+		return nil
+	}
+	parent, name, err := r.dir.Parent(p, resolve.AnyLinks, false)
+	if err != nil {
+		return nil
+	}
+	defer parent.Close()
+	var st unix.Stat_t
+	if sys.Fstatat(parent.FD, name, &st, unix.AT_SYMLINK_NOFOLLOW) != nil || entry.KindOf(st.Mode) == entry.Directory {
+		return nil
+	}
+	return s.allowDir(parent, sandbox.Remove)
 }
 
 // followsArgument reports whether the options have the argument p followed, should it be a symlink.

@@ -6,6 +6,7 @@ import (
 	"gorsync/internal/entry"
 	"gorsync/internal/ipc"
 	"gorsync/internal/sys"
+	"gorsync/priv/internal/confined/procfd"
 	"gorsync/priv/internal/confined/resolve"
 	"gorsync/priv/internal/privileged/outer"
 )
@@ -109,8 +110,8 @@ func (f held) chmod(mode uint32) error {
 	if !outer.Kills(outer.Fchmodat2) && sys.Fchmodat(f.fd, "", mode, unix.AT_EMPTY_PATH) == nil {
 		return nil
 	}
-	if proc := procDir(); proc >= 0 {
-		return sys.Fchmodat(proc, ownFD(f.fd), mode, 0)
+	if proc := procfd.Dir(); proc >= 0 {
+		return sys.Fchmodat(proc, procfd.Name(f.fd), mode, 0)
 	}
 	if opened, err := f.reopened(func(fd int) error { return sys.Fchmod(fd, mode) }); opened {
 		return err
@@ -122,8 +123,8 @@ func (f held) chmod(mode uint32) error {
 // the attributes of a file that cannot be opened are reached only by its name.
 
 func (f held) setXattr(attribute string, value []byte) error {
-	if proc := procDir(); proc >= 0 {
-		return withPath(proc, ownFD(f.fd), func(path string) error { return sys.Setxattr(path, attribute, value, 0) })
+	if proc := procfd.Dir(); proc >= 0 {
+		return withPath(proc, procfd.Name(f.fd), func(path string) error { return sys.Setxattr(path, attribute, value, 0) })
 	}
 	if opened, err := f.reopened(func(fd int) error { return sys.Fsetxattr(fd, attribute, value, 0) }); opened {
 		return err
@@ -132,8 +133,8 @@ func (f held) setXattr(attribute string, value []byte) error {
 }
 
 func (f held) removeXattr(attribute string) error {
-	if proc := procDir(); proc >= 0 {
-		return withPath(proc, ownFD(f.fd), func(path string) error { return sys.Removexattr(path, attribute) })
+	if proc := procfd.Dir(); proc >= 0 {
+		return withPath(proc, procfd.Name(f.fd), func(path string) error { return sys.Removexattr(path, attribute) })
 	}
 	if opened, err := f.reopened(func(fd int) error { return sys.Fremovexattr(fd, attribute) }); opened {
 		return err

@@ -4,9 +4,7 @@ package mounts
 
 import (
 	"errors"
-	"os"
 	"slices"
-	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -128,5 +126,14 @@ func parse(text string) (all []mount, err error) {
 	return all, nil
 }
 
-// PathOf returns the path that the table has for the directory fd.
-func PathOf(fd int) (string, error) { return os.Readlink("/proc/self/fd/" + strconv.Itoa(fd)) }
+// Automounts returns the places where a filesystem may be mounted anew at any time, as far as the table can be read.
+func Automounts() []Gap {
+	w, gaps, _ := NewWatch()
+	w.Close()
+	return gaps
+}
+
+// Hides reports whether the directory at the absolute path p is in the gap.
+func (g Gap) Hides(p string) bool {
+	return p == g.Path && !g.Within || strings.HasPrefix(p, strings.TrimSuffix(g.Path, "/")+"/")
+}

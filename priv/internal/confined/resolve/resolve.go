@@ -138,15 +138,28 @@ func Below(top, p string) (string, bool) {
 	return strings.CutPrefix(p, strings.TrimSuffix(top, "/")+"/")
 }
 
+// CommonDir returns the lowest directory that holds both a and b, which are absolute and clean.
+func CommonDir(a, b string) string {
+	for {
+		if _, inside := Below(a, b); inside || a == "/" {
+			return a
+		}
+		a = path.Dir(a)
+	}
+}
+
 // Denied returns the error for a refusal by rule.
 func Denied(errno unix.Errno, format string, args ...any) error {
 	return &control.DeniedError{Errno: errno, Rule: fmt.Sprintf(format, args...)}
 }
 
+// UntrustedRule is why ErrUntrusted refuses.
+const UntrustedRule = "refusing to follow a symlink owned by an untrusted user"
+
 // ErrUntrusted is the refusal of another user's symlink.
 var ErrUntrusted error = &control.DeniedError{
 	Errno: unix.ELOOP,
-	Rule:  "refusing to follow a symlink owned by an untrusted user; --insecure-links allows it, if all of the path can be trusted",
+	Rule:  UntrustedRule + "; --insecure-links allows it, if all of the path can be trusted",
 }
 
 // maxLinks is the kernel's own limit.

@@ -38,13 +38,14 @@ func (s *Session) beginSource() error {
 	ends := s.takeSpare()
 	defer ends.Close()
 	if s.early != nil && slices.Equal(s.early.files, s.sourceFiles()) {
-		s.brief(s.early.member)
-		return nil
+		return s.brief(s.early.member)
 	}
 	if s.early != nil {
 		s.early.dismissed, s.early.told = true, true
 		s.early.Kill() // it has had no setup, and so has not touched the stream
 	}
+	s.NextLock().Discard() // with the rules of the early source
+	s.Lock = nil
 	return s.startSource(ends)
 }
 

@@ -60,7 +60,7 @@ func (e *Ending) Code() exit.Code {
 	return exit.OK
 }
 
-// ErrDone is what a Dialogue returns to end the session without a transfer and without a failure.
+// ErrDone is what Admit returns to end the session without a transfer and without a failure.
 var ErrDone = errors.New("nothing is left to do")
 
 // Role returns the word for this end on the last line of a failed run.

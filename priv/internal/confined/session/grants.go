@@ -18,7 +18,7 @@ import (
 )
 
 // ready takes the result of the handshake. It holds nothing that could widen the grant.
-func (s *Session) ready(m *control.Ready) error {
+func (s *Session) ready(from *member, m *control.Ready) error {
 	sums := m.Session.Sums
 	if !sums.Transfer.Valid() || !sums.List.Valid() || m.Session.MaxBlock <= 0 || m.Session.MaxBlock > math.MaxInt32/2 {
 		return violation("the session %+v", m.Session)
@@ -35,8 +35,10 @@ func (s *Session) ready(m *control.Ready) error {
 		return err
 	}
 	if !s.Sending {
+		from.enter(firstNames)
 		return nil
 	}
+	from.enter(quiet)
 	return s.beginSource()
 }
 
@@ -83,7 +85,12 @@ func (s *Session) startSource(ends stream.Ends) error {
 }
 
 // top starts the destination, now that the first names are known.
-func (s *Session) top(top *control.Top) error {
+func (s *Session) top(from *member, top *control.Top) error {
+	if from.grant != nil {
+		from.enter(working)
+	} else {
+		from.enter(quiet)
+	}
 	if err := s.checkTop(top); err != nil {
 		return err
 	}
@@ -159,18 +166,26 @@ func (s *Session) startFS(g *grant.Grant, ends stream.Ends, setup control.FSSetu
 	if setup.From != nil {
 		m.role = sourceRole
 	}
-	err := s.start(spec, nil, m)
-	if err == nil && s.agreed != nil {
-		s.brief(m)
+	if err := s.start(spec, m, quiet); err != nil || s.agreed == nil {
+		return err
 	}
-	return err
+	g.Started()
+	return s.brief(m)
 }
 
-// brief gives a filesystem child, which is confined already, its setup.
-func (s *Session) brief(m *member) {
+// brief gives a filesystem child, which is confined already, its setup. If that is the last child, the monitor locks itself first.
+func (s *Session) brief(m *member) error {
+	next := working
+	if s.Direct && m.role == sourceRole {
+		next = walking
+	} else if err := s.lockToGrants(); err != nil {
+		return err
+	}
+	m.enter(next)
 	m.setup.Session, m.setup.Rules = *s.agreed, s.Rules
-	_ = m.Conn.Send(m.setup) // if the child has died already, its end says how
+	m.setUp(m.setup)
 	m.setup = nil
+	return nil
 }
 
 func umask() uint32 {

@@ -56,7 +56,7 @@ func (s *Session) run(begin func() error) *Ending {
 func (s *Session) take(e event) {
 	m := e.from
 	if e.message != nil {
-		err := s.handle(m, e.message)
+		err := s.handle(e)
 		if close(e.handled); exit.CodeOf(err, exit.OK) == exit.IPC {
 			m.told = true
 			m.Kill()
@@ -90,6 +90,13 @@ func (s *Session) take(e event) {
 	}
 }
 
+func (s *Session) handle(e event) error {
+	if s.end.failed() && !is[control.Result](e.message) && !is[control.LastWords](e.message) {
+		return nil // the child has been told to stop
+	}
+	return e.rule.inLoop(s, e.from, e.message)
+}
+
 // fail ends the run for a reason of the monitor's own, unless err is nil.
 func (s *Session) fail(err error) {
 	switch {
@@ -113,6 +120,9 @@ func (s *Session) stop(destToo bool) {
 	stop.DestEnded = slices.ContainsFunc(s.members, func(m *member) bool { return m.role == destRole && m.ended })
 	for _, m := range s.members {
 		if !m.ended && !m.told && (destToo || m.role != destRole) {
+			if m.grant == nil && m.result == nil {
+				m.enter(stopped) // a filesystem child still has to clean up
+			}
 			m.told = true
 			_ = m.tell(stop) // a child that cannot be told has been killed
 		}
@@ -138,6 +148,7 @@ func (s *Session) conclude() *Ending {
 			}
 		})
 	}
+	s.Names.Close()
 	s.end.Agreed = s.agreed
 	return &s.end
 }

@@ -1,15 +1,12 @@
 package session
 
 import (
-	"errors"
 	"fmt"
 	"sync"
-
-	"golang.org/x/sys/unix"
+	"sync/atomic"
 
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
-	"gorsync/internal/filter"
 	"gorsync/internal/ipc"
 	"gorsync/internal/report"
 	"gorsync/priv/internal/confined/grant"
@@ -31,13 +28,40 @@ type member struct {
 	role   role
 	grant  *grant.Grant
 	setup  *control.FSSetup // until it is sent
-	joint  *joint           // for one half of a remote-to-remote transfer
+	half   *Half            // of a remote-to-remote transfer
+	server serverKind
 	result *control.Result
 	ended  bool
 	told   bool // to stop
 	// dismissed is set for a child that was killed before it had any work, and whose end means nothing.
 	dismissed bool
 	outbox    chan any // what waits to be written to it
+
+	phase atomic.Uint32
+	// These belong to the goroutine that attends the child.
+	rules   []rule
+	rulesOf phase
+}
+
+// A serverKind says whom a protocol child serves.
+type serverKind uint8
+
+const (
+	noServer serverKind = iota
+	plainServer
+	restrictedServer
+)
+
+func (m *member) servesClient() bool   { return m.server != noServer }
+func (m *member) servesOperator() bool { return m.server == plainServer }
+
+// enter moves m to the phase p. It must come before the answer that lets the child go on.
+func (m *member) enter(p phase) { m.phase.Store(uint32(p)) }
+
+// answer moves m to the phase p, and sends it message.
+func (m *member) answer(p phase, message any) error {
+	m.enter(p)
+	return m.tell(message)
 }
 
 // maxUnread is how many messages may wait for a child to read. An honest one
@@ -77,6 +101,7 @@ func (m *member) markEnded() {
 type event struct {
 	from    *member
 	message any
+	rule    *rule
 	err     error
 	handled chan struct{}
 }
@@ -85,16 +110,19 @@ func violation(format string, args ...any) error {
 	return exit.Errorf(exit.IPC, "a child process broke the rules: %s", fmt.Sprintf(format, args...))
 }
 
-func (s *Session) start(spec *child.Spec, setup any, m *member) (err error) {
+func (s *Session) start(spec *child.Spec, m *member, first phase) (err error) {
+	m.enter(first)
 	if m.Process, err = spec.Start(); err != nil {
 		return err
 	}
 	s.members = append(s.members, m)
-	if setup != nil {
-		_ = m.Conn.Send(setup) // if the child has died already, its end says how
-	}
 	go s.attend(m)
 	return nil
+}
+
+// setUp sends a child its setup, before which it does nothing.
+func (m *member) setUp(setup any) {
+	_ = m.Conn.Send(setup) // if the child has died already, its end says how
 }
 
 // attend serves one child until it ends.
@@ -102,13 +130,15 @@ func (s *Session) attend(m *member) {
 	var crash sync.WaitGroup
 	crash.Go(func() { m.Stderr(func(line string) { s.Out.Line(report.Error, m.Name+": "+line) }) })
 	var err error
-	for err == nil {
+	for err == nil || err == control.ErrSkip {
 		err = s.receive(m)
 	}
 	if ipc.Gone(err) {
 		err = nil
 	} else {
 		m.Kill()
+	}
+	if err != nil && exit.CodeOf(err, exit.OK) != exit.IPC {
 		err = exit.Errorf(exit.IPC, "%s: %w", m.Name, err)
 	}
 	crash.Wait()
@@ -119,101 +149,63 @@ func (s *Session) attend(m *member) {
 	s.events <- event{from: m, err: err}
 }
 
+// receive takes one message, if the table has a rule for it.
 func (s *Session) receive(m *member) error {
-	message, fds, err := m.Conn.Receive(s.Out.Pause)
+	var r *rule
+	message, fds, err := m.Conn.ReceiveThrough(func(blank any) (_ int64, err error) {
+		if r, err = m.ruleFor(blank); err != nil {
+			return 0, err
+		}
+		return r.limit, nil
+	}, s.Out.Pause)
 	if err != nil {
 		return err
 	}
 	defer ipc.CloseAll(fds...)
-	switch message := message.(type) {
-	case *control.Lines:
-		return message.Each(func(kind report.Kind, text []byte) { s.Out.Line(kind, string(text)) })
-	case *control.Ops:
-		if len(message.Ops) > control.MaxOps || len(fds) > 1 {
-			return fmt.Errorf("a call with %d operations and %d descriptors", len(message.Ops), len(fds))
-		}
-		if m.grant != nil {
-			var answer *control.Outcomes
-			var opened []int
-			s.thread.Do(func() { answer, opened = m.grant.Serve(message.Ops, fds) })
-			defer ipc.CloseAll(opened...)
-			if err := m.Conn.Send(answer, opened...); !ipc.Gone(err) {
-				return err
-			}
-			return nil // it did not wait for the answer, and its result may be next
-		}
-	}
-	if len(fds) > 0 {
+	if r.atOnce != nil {
+		return r.atOnce(s, m, message, fds)
+	} else if len(fds) > 0 {
 		return fmt.Errorf("%d descriptors with %T", len(fds), message)
 	}
 	handled := make(chan struct{})
-	s.events <- event{from: m, message: message, handled: handled}
+	s.events <- event{from: m, message: message, rule: r, handled: handled}
 	<-handled
 	return nil
 }
 
-// handle is the whole list of what a child may say besides lines and a grant's operations, and when.
-func (s *Session) handle(from *member, message any) error {
-	if from.result != nil {
-		return violation("%T after its result", message)
-	}
-	if result, ok := message.(*control.Result); ok {
-		from.result = result
-		return nil
-	}
-	if m, ok := message.(*control.LastWords); ok && from.role == protoRole && s.Options.Server && !s.Policy.Restricted && !s.end.printed {
-		s.end.record(control.Stop{Code: min(max(m.Code, 1), 255), Lines: m.Lines})
-		s.ReportServer(&s.end, 0)
-		s.Out.Flush()
-		return from.tell(new(control.Outcomes))
-	}
-	if s.end.failed() {
-		return nil // it has been told to stop
-	}
-	if from.joint != nil {
-		return from.joint.handle(from, message)
-	}
-	early := from.role == protoRole && s.agreed == nil
-	switch m := message.(type) {
-	case *control.Ready:
-		if early && s.Dialogue == nil {
-			return s.ready(m)
-		}
-	case *control.Top:
-		fromSource := s.Direct && from.role == sourceRole || from.role == protoRole && !s.Sending
-		if fromSource && s.agreed != nil && s.spare != nil {
-			return s.top(m)
-		}
-	case *control.Ops:
-		if early && s.Options.Server && len(m.Ops) == 1 && m.Ops[0].Kind == control.OpReadRules {
-			return from.tell(s.serverRules(m.Ops[0].Text))
-		}
-	default:
-		if early && s.Dialogue != nil {
-			answer, err := s.Dialogue(message)
-			if err != nil || answer == nil {
-				return err
-			}
-			return from.tell(answer)
-		}
-	}
-	return violation("%s sent %T out of turn", from.Name, message)
+func (s *Session) print(_ *member, lines *control.Lines, _ []int) error {
+	return lines.Each(func(kind report.Kind, text []byte) { s.Out.Line(kind, string(text)) })
 }
 
-// serverRules reads a file for a server's filter list: one that the operator's options name, or ~/.cvsignore.
-func (s *Session) serverRules(name string) *control.Outcomes {
-	if s.ruleFiles == nil && !s.Policy.Restricted && !s.Daemon {
-		s.ruleFiles = filter.FilesOf(s.Options, s.ReadOptionRules)
+// serve carries out a filesystem child's operations.
+func (s *Session) serve(from *member, call *control.Ops, fds []int) error {
+	if len(call.Ops) > control.MaxOps || len(fds) > 1 {
+		return fmt.Errorf("a call with %d operations and %d descriptors", len(call.Ops), len(fds))
 	}
-	file, named := s.ruleFiles[name]
-	if !named {
-		file.Data, file.Err = s.HomeIgnore(name)
+	var answer *control.Outcomes
+	var opened []int
+	s.serving.RLock()
+	s.thread.Do(func() { answer, opened = from.grant.Serve(call.Ops, fds) })
+	s.serving.RUnlock()
+	defer ipc.CloseAll(opened...)
+	if err := from.Conn.Send(answer, opened...); !ipc.Gone(err) {
+		return err
 	}
-	out := control.Outcome{Value: file.Data, FD: -1}
-	if denied, ok := errors.AsType[*control.DeniedError](file.Err); ok {
-		out.Errno, out.Denial = denied.Errno, denied.Rule
-	} else if file.Err != nil && !errors.As(file.Err, &out.Errno) {
-		out.Errno = unix.EIO
+	return nil // it did not wait for the answer, and its result may be next
+}
+
+func (s *Session) result(from *member, result *control.Result) error {
+	from.result = result
+	from.enter(over)
+	return nil
+}
+
+func (s *Session) lastWords(from *member, m *control.LastWords) error {
+	if s.end.printed {
+		return violation("%s sent its last words twice", from.Name)
 	}
-	return &control.Outcomes{Outcomes: []control.Outcome{out}}
+	s.end.record(control.Stop{Code: min(max(m.Code, 1), 255), Lines: m.Lines})
+	s.ReportServer(&s.end, 0)
+	s.Out.Flush()
+	return from.tell(new(control.Outcomes))
 }

@@ -15,7 +15,7 @@ import (
 )
 
 // A Half is the pull or the push of a remote-to-remote transfer. Its Session
-// holds its options, its Dialogue and what a pull may receive, but does not run.
+// holds its options, its Respond and what a pull may receive, but does not run.
 type Half struct {
 	*Session
 	// Name says which end this is, in messages.
@@ -42,6 +42,7 @@ type joint struct {
 // source has answered, so that the two never ask for a password at the same time.
 func (s *Session) RunRelay(pull, push *Half) *Ending {
 	j := &joint{Session: s, pull: pull, push: push}
+	s.relay = j
 	end := s.run(func() error { return j.startHalf(pull) })
 	end.Stats = report.Stats{}
 	for _, h := range [...]*Half{pull, push} {
@@ -77,42 +78,39 @@ func (j *joint) startHalf(h *Half) error {
 	setup.Setting, setup.Relayed = h.setting(spec, ends, h.Sending), true
 	setup.In, setup.Out, setup.Batch = spec.Pass(conn.In), spec.Pass(conn.Out), -1
 	setup.Charset, setup.Rules, setup.Names = locale.NamedCharset(), h.Rules, h.List
-	h.ends, h.member = &other, &member{role: protoRole, joint: j}
-	return j.start(spec, &setup, h.member)
+	h.ends, h.member = &other, &member{role: protoRole, half: h}
+	if err := j.start(spec, h.member, relayVersion); err != nil {
+		return err
+	}
+	h.member.setUp(&setup)
+	return nil
 }
 
-// handle is the whole list of what a half may say besides lines and its result, and when.
-func (j *joint) handle(from *member, message any) error {
-	h := j.pull
-	if from == j.push.member {
-		h = j.push
+func (s *Session) versionOffered(from *member, m *control.VersionOffer) error {
+	if m.Version < options.MinProtocol || m.Version > options.MaxProtocol {
+		return violation("%s offers the protocol %d", from.Name, m.Version)
 	}
-	switch m := message.(type) {
-	case *control.VersionOffer:
-		if h.version == 0 && m.Version >= options.MinProtocol && m.Version <= options.MaxProtocol {
-			h.version = m.Version
-			return j.shareVersion()
-		}
-	case *control.SumsOffer:
-		if j.push.version != 0 && h.sums == nil && h.ready == nil && len(m.Names) > 0 && len(m.Names) <= maxSums {
-			h.sums = m.Names
-			return j.shareSums()
-		}
-	case *control.Ready:
-		if sums := m.Session.Sums; j.push.version != 0 && h.ready == nil && h.Dialogue == nil && sums.Transfer.Valid() && sums.List.Valid() {
-			h.ready = &m.Session
-			return j.join()
-		}
-	default:
-		if h.ready == nil && h.Dialogue != nil {
-			answer, err := h.Dialogue(message)
-			if err != nil || answer == nil {
-				return err
-			}
-			return from.tell(answer)
-		}
+	from.half.version = m.Version
+	from.enter(quiet)
+	return s.relay.shareVersion()
+}
+
+func (s *Session) sumsOffered(from *member, m *control.SumsOffer) error {
+	if len(m.Names) == 0 || len(m.Names) > maxSums {
+		return violation("%s offers %d checksums", from.Name, len(m.Names))
 	}
-	return violation("%s sent %T out of turn", from.Name, message)
+	from.half.sums = m.Names
+	from.enter(relayHandshake)
+	return s.relay.shareSums()
+}
+
+func (s *Session) halfReady(from *member, m *control.Ready) error {
+	if sums := m.Session.Sums; !sums.Transfer.Valid() || !sums.List.Valid() {
+		return violation("the session %+v", m.Session)
+	}
+	from.half.ready = &m.Session
+	from.enter(quiet)
+	return s.relay.join()
 }
 
 // maxSums is more checksums than there are.
@@ -125,6 +123,13 @@ func (j *joint) answerBoth(answer any) error {
 func (j *joint) shareVersion() error {
 	if j.push.member == nil {
 		return j.startHalf(j.push)
+	}
+	for _, h := range [...]*Half{j.pull, j.push} {
+		if h.Respond != nil {
+			h.member.enter(challenge)
+		} else {
+			h.member.enter(relaySums)
+		}
 	}
 	return j.answerBoth(&control.VersionOffer{Version: min(j.pull.version, j.push.version)})
 }
@@ -167,9 +172,15 @@ func (j *joint) join() error {
 		Options: *o, Source: spec.PassStream(*j.pull.ends), Dest: spec.PassStream(*j.push.ends),
 		Requested: j.pull.Requested, CheckNames: j.pull.CheckNames, SourceRules: j.pull.Rules, CheckRules: j.pull.CheckRules,
 	}
-	if err := j.start(spec, setup, &member{role: relayRole}); err != nil {
+	relay := &member{role: relayRole}
+	if err := j.start(spec, relay, quiet); err != nil {
 		return err
 	}
+	j.Shells = slices.Concat(j.pull.Shells, j.push.Shells)
+	if err := j.lockToGrants(); err != nil {
+		return err
+	}
+	relay.setUp(setup)
 	for _, h := range [...]*Half{j.pull, j.push} {
 		h.ends.Close()
 		h.ends = nil

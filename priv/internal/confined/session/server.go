@@ -26,10 +26,10 @@ func Rebuild(program string, settings []options.Setting, args []string, getenv f
 }
 
 // Serve makes this a server's session for the paths after the ".", with
-// wildcards expanded already, and returns the answer to Arguments. It ends the Dialogue.
+// wildcards expanded already, and returns the answer to Arguments.
 func (s *Session) Serve(paths []string) (*control.Accepted, error) {
 	o := s.Options
-	s.Sending, s.Dialogue = o.Sender, nil
+	s.Sending = o.Sender
 	switch {
 	case s.Sending && len(paths) == 0 && (o.Dirs || o.ListOnly):
 		s.Sources = []string{"."}

@@ -5,6 +5,7 @@ package session
 
 import (
 	"os"
+	"sync"
 
 	"gorsync/internal/checksum"
 	"gorsync/internal/control"
@@ -36,14 +37,24 @@ type Session struct {
 	// CheckRules is set if a pulling client refuses the names that its rules leave out.
 	CheckRules bool
 
-	// Dialogue answers what a protocol child asks before it is Ready, such as
-	// Arguments. It may change the Session. An error is passed on to the peer.
-	Dialogue func(request any) (answer any, err error)
+	// At most one of these is set. Each may change the Session.
+	Host    Host                                                   // in a daemon
+	Admit   func(*control.Arguments) (*control.Accepted, error)    // in a server that is sent its arguments
+	Respond func(*control.Challenge) (*control.Credentials, error) // in a daemon's client
 
+	// Bounds, if not nil, is what the monitor locks itself to before the protocol child reads the peer.
+	Bounds *grant.Bounds
+	// Shells are the remote shells, which the monitor may have to signal.
+	Shells []int
+
+	loggedIn  bool
+	isUser    bool                   // the whole process has become the Job's user
+	serving   sync.RWMutex           // is held to read while a request is served, and to write while the monitor locks itself
 	ruleFiles map[string]filter.File // that a server's own options name
 	thread    *ident.Thread
 	agreed    *control.Session
 	early     *earlySource
+	relay     *joint         // of a remote-to-remote transfer
 	spare     *stream.Ends   // for the child that has not started
 	standby   *child.Standby // for the destination
 	members   []*member
@@ -53,7 +64,7 @@ type Session struct {
 
 // AsUser runs f with the rights on files of the Job's user.
 func (s *Session) AsUser(f func() error) (err error) {
-	if s.thread == nil && s.User != nil {
+	if s.thread == nil && s.User != nil && !s.isUser {
 		if s.thread, err = ident.NewThread(s.User); err != nil {
 			return exit.Errorf(exit.Usage, "%w", err)
 		}
@@ -79,7 +90,8 @@ func (s *Session) prefixes() []control.Prefix {
 // RunWire runs the transfer over conn. Setup holds what only the caller knows; the rest is filled in.
 func (s *Session) RunWire(conn Conn, setup control.ProtoSetup) *Ending {
 	return s.run(func() error {
-		defer conn.Close()
+		closeConn := sync.OnceFunc(conn.Close)
+		defer closeConn()
 		ends, err := s.pipe()
 		if err != nil {
 			return err
@@ -92,16 +104,36 @@ func (s *Session) RunWire(conn Conn, setup control.ProtoSetup) *Ending {
 		if setup.Rules = s.Rules; !s.Sending {
 			setup.Names = s.List
 		}
-		err = s.start(spec, &setup, &member{role: protoRole})
+		m, first := &member{role: protoRole, server: s.serverKind()}, s.firstPhase(&setup)
+		if err := s.start(spec, m, first); err != nil {
+			return err
+		}
+		closeConn()
+		if s.Bounds != nil {
+			if err := s.LockTo(s.Bounds); err != nil {
+				return err
+			}
+		}
+		m.setUp(&setup)
 		switch {
-		case err != nil || s.Dialogue != nil:
+		case first != handshake:
 		case s.Sending:
 			s.startEarly()
 		default:
 			s.standby = child.NewStandby()
 		}
-		return err
+		return nil
 	})
+}
+
+func (s *Session) serverKind() serverKind {
+	switch {
+	case s.Policy.Restricted:
+		return restrictedServer
+	case s.Options.Server:
+		return plainServer
+	}
+	return noServer
 }
 
 // RunDirect runs a local copy that needs no wire: the two filesystem children talk to each other.

@@ -16,6 +16,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/stream"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/privileged/outer"
 	"gorsync/sandbox"
 )
@@ -117,13 +118,27 @@ func fork(name string, fds []int, spare int) (*Process, error) {
 		files = append(files, w.Fd())
 	}
 	CloseInherited()
-	attr := syscall.ProcAttr{Env: []string{}, Files: files, Sys: &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}}
+	attr := syscall.ProcAttr{Env: []string{}, Files: files, Sys: &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL, Setsid: ownSession}}
 	pid, cpus, err := launch(name, &attr)
 	if err != nil {
 		return nil, errors.Join(err, conn.Close(), stderr.Close())
 	}
 	return &Process{Name: name, Conn: conn, PID: pid, stderr: stderr, cpus: cpus}, nil
 }
+
+// Prepare does now what a monitor that has locked itself could not do for the children that it is yet to start.
+func Prepare() {
+	CloseInherited()
+	onLauncher()
+	// A child cannot open its terminal to give it up, once it is under the monitor's Landlock rules.
+	if tty, err := sys.Open("/dev/tty", unix.O_RDONLY|unix.O_NOCTTY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0); err == nil {
+		ownSession = true
+		ipc.CloseAll(tty)
+	}
+}
+
+// ownSession starts children in a session of their own, which has no terminal.
+var ownSession bool
 
 // CloseInherited keeps from all processes started later whatever gorsync's own parent left open.
 var CloseInherited = sync.OnceFunc(func() {

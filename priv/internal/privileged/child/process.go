@@ -73,13 +73,17 @@ func (p *Process) Kill() {
 // ErrFilter is in the error of a child that broke its pledge.
 var ErrFilter = errors.New("killed for a system call that its seccomp filter forbids")
 
+// AwaitEnd waits for a child without reaping it, which keeps its id from being reused while a signal may still be aimed at it.
+func AwaitEnd(pid int) {
+	_ = sys.Retry(func() error { // whoever reaps it meets any other error too
+		return unix.Waitid(unix.P_PID, pid, new(unix.Siginfo), unix.WEXITED|unix.WNOWAIT, nil)
+	})
+}
+
 // Wait waits for the child. It returns nil if that exited with 0, and else the failure to report.
 // It must not run beside Stderr.
 func (p *Process) Wait() error {
-	// Waiting without reaping keeps the id from being reused while Kill may still aim at it.
-	_ = sys.Retry(func() error { // Wait4 meets any other error too
-		return unix.Waitid(unix.P_PID, p.PID, new(unix.Siginfo), unix.WEXITED|unix.WNOWAIT, nil)
-	})
+	AwaitEnd(p.PID)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.reaped = true

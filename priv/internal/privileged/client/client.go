@@ -213,6 +213,7 @@ func (c *client) over(cmd *peerCommand, setup control.ProtoSetup) (*session.Endi
 	if err != nil {
 		return nil, err
 	}
+	c.Shells = []int{cmd.cmd.Process.Pid}
 	end := c.RunWire(withBatch(conn, batch), setup)
 	end.PeerCode = cmd.wait(end.Failure, c.Options.Timeout)
 	return end, c.writeBatchScript(end)

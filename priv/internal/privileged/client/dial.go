@@ -39,7 +39,7 @@ func (c *client) overDaemon() (*session.Ending, error) {
 // guestSetup prepares the dialogue with a daemon.
 func (c *client) guestSetup() (control.ProtoSetup, error) {
 	early, err := c.readEarlyInput()
-	c.Dialogue = c.answerDaemon()
+	c.Respond = c.respond
 	return control.ProtoSetup{Daemon: &control.DaemonSetup{Guest: &control.GuestSetup{Plan: c.plan, EarlyInput: early}}}, err
 }
 
@@ -64,31 +64,15 @@ func (c *client) overDaemonShell(setup control.ProtoSetup) (*session.Ending, err
 		return nil, err
 	}
 	end, err := c.over(&peerCommand{argv: argv, env: []string{"RSYNC_PORT=" + strconv.Itoa(c.plan.Remote().Port)}}, setup)
-	if end != nil && c.Dialogue != nil {
+	if end != nil && c.LoggingIn() {
 		end.PeerCode = exit.OK // before the daemon's OK, the dialogue alone gives the code
 	}
 	return end, err
 }
 
-// answerDaemon returns the Dialogue of a client. It answers one challenge, so a
-// protocol child that was taken over learns no more than the daemon would.
-func (c *client) answerDaemon() func(any) (any, error) {
-	answered := false
-	return func(request any) (any, error) {
-		switch m := request.(type) {
-		case *control.Admitted:
-			c.Dialogue = nil
-			return nil, nil
-		case *control.Challenge:
-			if answered || !m.Digest.Valid() {
-				break
-			}
-			answered = true
-			password, err := c.password()
-			return &control.Credentials{User: c.daemonUser(), Response: m.Digest.Respond(password, m.Text)}, err
-		}
-		return nil, exit.Errorf(exit.IPC, "the protocol child sent %T out of turn", request)
-	}
+func (c *client) respond(m *control.Challenge) (*control.Credentials, error) {
+	password, err := c.password()
+	return &control.Credentials{User: c.daemonUser(), Response: m.Digest.Respond(password, m.Text)}, err
 }
 
 func (c *client) readEarlyInput() ([]byte, error) {

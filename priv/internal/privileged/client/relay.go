@@ -110,7 +110,7 @@ func (h *half) connect() (conn session.Conn, setup control.ProtoSetup, err error
 		return conn, setup, exit.Errorf(exit.IPC, "pipe: %s", exit.Reason(err))
 	}
 	if conn, err = cmd.start(h.Options); err == nil {
-		h.shell = cmd
+		h.shell, h.Shells = cmd, []int{cmd.cmd.Process.Pid}
 	}
 	return conn, setup, err
 }
@@ -124,7 +124,7 @@ func (h *half) status(failure exit.Code) exit.Code {
 		return exit.OK
 	}
 	code := h.shell.wait(failure, h.Options.Timeout)
-	if h.Dialogue != nil {
+	if h.LoggingIn() {
 		return exit.OK // before a daemon's OK, the dialogue alone gives the code
 	}
 	return code

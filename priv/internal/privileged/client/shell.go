@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -31,6 +32,7 @@ type peerCommand struct {
 	stderr *os.File // if it is not ours
 
 	cmd   *exec.Cmd
+	mu    sync.Mutex    // keeps the command from being reaped while it is signalled
 	ended chan struct{} // nil until it is waited for, which takes a thread
 }
 
@@ -100,6 +102,9 @@ func (p *peerCommand) watch() <-chan struct{} {
 		p.ended = make(chan struct{})
 		go func() {
 			defer close(p.ended)
+			child.AwaitEnd(p.cmd.Process.Pid)
+			p.mu.Lock()
+			defer p.mu.Unlock()
 			_ = p.cmd.Wait() // status reads the result
 		}()
 	}
@@ -156,8 +161,13 @@ func (p *peerCommand) status(failure exit.Code) exit.Code {
 }
 
 func (p *peerCommand) end() {
-	for _, sig := range []os.Signal{unix.SIGTERM, unix.SIGKILL} {
-		_ = p.cmd.Process.Signal(sig) // it may have ended meanwhile
+	for _, sig := range []unix.Signal{unix.SIGTERM, unix.SIGKILL} {
+		p.mu.Lock()
+		if p.cmd.ProcessState == nil {
+			// The monitor's filter knows the command by its id. Process.Signal would use a descriptor.
+			_ = unix.Kill(p.cmd.Process.Pid, sig) // it may have ended meanwhile
+		}
+		p.mu.Unlock()
 		select {
 		case <-p.watch():
 			return

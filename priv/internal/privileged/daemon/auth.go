@@ -13,8 +13,8 @@ import (
 	"gorsync/priv/internal/privileged/daemonconf"
 )
 
-// challenge asks the client to prove who it is.
-func (c *connection) challenge(r *control.ModuleRequest) (any, error) {
+// askPassword asks the client to prove who it is.
+func (c *connection) askPassword(r *control.ModuleRequest) (*control.Verdict, error) {
 	digest, ok := auth.Choose(r.Digests, r.Protocol)
 	if !ok {
 		return nil, c.refuse("", "your client does not support one of our daemon-auth checksums: %s", auth.Names)
@@ -28,18 +28,20 @@ func (c *connection) challenge(r *control.ModuleRequest) (any, error) {
 			return nil, c.authFailed(fmt.Sprintf(": negotiated digest %s is weaker than the required 'auth digest = %s'", digest, name))
 		}
 	}
-	challenge := digest.Challenge()
-	expect(c, func(m *control.Credentials) (any, error) {
-		if m.User == "" && m.Response == "" || len(m.User) > control.MaxDaemonLine {
-			return nil, c.authFailed(": invalid challenge response")
-		}
-		if why := c.authenticate(m.User, func(password string) bool { return digest.Verify(password, challenge, m.Response) }); why != "" {
-			return nil, c.authFailed(" for " + m.User + ": " + why)
-		}
-		c.user = m.User
-		return c.admit()
-	})
-	return &control.Verdict{Challenge: challenge}, nil
+	c.digest, c.challenge = digest, digest.Challenge()
+	return &control.Verdict{Challenge: c.challenge}, nil
+}
+
+// Credentials implements session.Host.
+func (c *connection) Credentials(m *control.Credentials) (*control.Verdict, error) {
+	if m.User == "" && m.Response == "" || len(m.User) > control.MaxDaemonLine {
+		return nil, c.authFailed(": invalid challenge response")
+	}
+	if why := c.authenticate(m.User, func(password string) bool { return c.digest.Verify(password, c.challenge, m.Response) }); why != "" {
+		return nil, c.authFailed(" for " + m.User + ": " + why)
+	}
+	c.user = m.User
+	return c.letIn()
 }
 
 // authFailed tells the log why, and the client no more than for any other failure.

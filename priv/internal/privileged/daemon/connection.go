@@ -1,30 +1,31 @@
 package daemon
 
 import (
-	"cmp"
 	"fmt"
 	"net/netip"
 	"os"
 	"time"
 
+	"gorsync/internal/auth"
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
+	"gorsync/priv/internal/confined/admit"
 	"gorsync/priv/internal/confined/session"
 	"gorsync/priv/internal/privileged/daemonconf"
+	"gorsync/priv/internal/privileged/helper"
 	"gorsync/priv/internal/privileged/sockopts"
 	"gorsync/priv/internal/unprivileged/output"
 )
 
-// A connection is the monitor of one client. Its steps answer the protocol
-// child's calls, and each names the only one that may follow.
+// A connection is the monitor of one client. It is the Host of its session.
 type connection struct {
 	o         *options.Options // the daemon's own
 	in, out   int
-	inherited bool  // from inetd, systemd or a remote shell
-	listener  *link // until the client is let in
+	inherited bool         // from inetd, systemd or a remote shell
+	listener  *helper.Link // until the client is let in
 
 	config *daemonconf.Config
 	files  *files
@@ -35,10 +36,12 @@ type connection struct {
 	addr       netip.Addr
 	host, user string
 	early      []byte
+	digest     auth.Digest
+	challenge  string
 	module     *daemonconf.Module
 	readOnly   bool
 	slot       *os.File
-	tree       *tree
+	tree       *admit.ModuleTree
 	hooks      *hooks
 
 	refused bool // with an @ERROR line, and the log says why
@@ -151,24 +154,12 @@ func (c *connection) prepare() (setup *control.HostSetup, err error) {
 		return nil, err
 	}
 	c.s.Daemon, c.s.Policy = true, control.Policy{Restricted: true, MaxBytes: options.NoLimit, MaxFiles: options.NoLimit}
-	if expect(c, c.proxied); !setup.Proxy {
+	c.s.Host = c
+	if !setup.Proxy {
 		c.connected()
 	}
 	return setup, nil
 }
-
-// expect makes step the answer to the protocol child's next call, which must be a Request.
-func expect[Request any](c *connection, step func(*Request) (any, error)) {
-	c.s.Dialogue = func(message any) (any, error) {
-		c.s.Dialogue = outOfTurn
-		if request, ok := message.(*Request); ok {
-			return step(request)
-		}
-		return outOfTurn(message)
-	}
-}
-
-func outOfTurn(message any) (any, error) { return nil, violation("%T out of turn", message) }
 
 func violation(format string, args ...any) error {
 	return exit.Errorf(exit.IPC, "the protocol child broke the rules: "+format, args...)
@@ -187,19 +178,20 @@ func (c *connection) failure(what string, err error) string {
 	return fmt.Sprintf("%s: [Receiver] %s: %s", c.o.Program, what, reason(err))
 }
 
-func (c *connection) proxied(m *control.Proxied) (any, error) {
+// Proxied implements session.Host.
+func (c *connection) Proxied(m *control.Proxied) error {
 	if m.Addr != "" {
 		addr, err := netip.ParseAddr(m.Addr)
 		if err != nil || addr.Zone() != "" {
-			return nil, violation("the address %q", m.Addr)
+			return violation("the address %q", m.Addr)
 		}
 		c.addr = addr.Unmap()
 	}
 	if c.listener != nil {
-		_ = c.listener.send(&progress{c.addr.String()}) // the listener may have ended
+		_ = c.listener.Tell(&progress{c.addr.String()}) // the listener may have ended
 	}
 	c.connected()
-	return new(control.Proceed), nil
+	return nil
 }
 
 func (c *connection) connected() {
@@ -207,10 +199,10 @@ func (c *connection) connected() {
 		c.lookUpName()
 	}
 	c.log.printf("connect %s", c.from())
-	expect(c, c.request)
 }
 
-func (c *connection) request(r *control.ModuleRequest) (any, error) {
+// Request implements session.Host.
+func (c *connection) Request(r *control.ModuleRequest) (*control.Verdict, error) {
 	if len(r.Module) > control.MaxDaemonLine || len(r.EarlyInput) > control.MaxEarlyInput {
 		return nil, violation("a request over the limits")
 	}
@@ -229,13 +221,13 @@ func (c *connection) request(r *control.ModuleRequest) (any, error) {
 		return nil, c.refuse(fmt.Sprintf("module %s is not served: %v", m.Name, err), "module %s is misconfigured -- contact admin", m.Name)
 	}
 	if m.AuthUsers == "" {
-		return c.admit()
+		return c.letIn()
 	}
 	// A full module is refused before the password, as in rsync, but only who knows that may fill it.
 	if err := c.findSlot(testBytes); err != nil {
 		return nil, err
 	}
-	return c.challenge(r)
+	return c.askPassword(r)
 }
 
 func (c *connection) listing() *control.Verdict {
@@ -249,17 +241,17 @@ func (c *connection) listing() *control.Verdict {
 	return v
 }
 
-// admit lets in a client that has passed every check of who it is.
-func (c *connection) admit() (any, error) {
+// letIn lets in a client that has passed every check of who it is.
+func (c *connection) letIn() (*control.Verdict, error) {
 	if err := c.findSlot(lockBytes); err != nil {
 		return nil, err
 	}
 	if c.listener != nil {
 		// Once the listener has closed the link, it will not end this process to make room.
-		if c.listener.send(new(progress)) == nil {
-			_, _ = c.listener.receive(new(progress))
+		if c.listener.Tell(new(progress)) == nil {
+			_, _ = c.listener.Hear(new(progress))
 		}
-		c.listener.close()
+		c.listener.End()
 		c.listener = nil
 	}
 	m := c.module
@@ -267,12 +259,11 @@ func (c *connection) admit() (any, error) {
 	if err := c.enterModule(); err != nil {
 		return nil, err
 	}
+	if err := c.lock(); err != nil {
+		return nil, err
+	}
 	c.s.Peer = &control.Peer{Host: c.host, Addr: c.addr.String(), User: c.user, Module: m.Name, ModulePath: c.vars["RSYNC_MODULE_PATH"]}
-	expect(c, c.arguments)
 	return &control.Verdict{Admission: &control.Admission{
 		Peer: *c.s.Peer, Timeout: max(m.Timeout, 0), DontCompress: c.text(m.DontCompress), Charset: c.text(m.Charset),
 	}}, nil
 }
-
-// lower returns the lower of two limits, of which 0 is none.
-func lower(a, b int) int { return min(cmp.Or(a, b), cmp.Or(b, a)) }

@@ -14,6 +14,7 @@ import (
 	"gorsync/internal/sys"
 	"gorsync/priv/internal/confined/session"
 	"gorsync/priv/internal/privileged/daemonconf"
+	"gorsync/priv/internal/privileged/helper"
 	"gorsync/priv/internal/unprivileged/confcheck"
 	"gorsync/priv/internal/unprivileged/output"
 )
@@ -137,7 +138,7 @@ func check(o *options.Options, out *output.Output) exit.Code {
 	return confcheck.Run(o, config, files.open, files.names, out)
 }
 
-// A handover gives a connection to a monitor. Its descriptor comes with it, or else is passedFD.
+// A handover gives a connection to a monitor. Its descriptor comes with it, or else is helper.PassedFD.
 type handover struct {
 	Options options.Options
 }
@@ -147,19 +148,19 @@ type progress struct{ Addr string }
 
 // monitorMain is the monitor of one connection. It is started before there is one.
 func monitorMain() exit.Code {
-	listener, err := inheritLink()
+	listener, err := helper.Inherit()
 	if err != nil {
 		return exit.IPC
 	}
 	session.Signals() // there is time for it now
 	var h handover
-	fds, err := listener.receive(&h)
+	fds, err := listener.Hear(&h)
 	if err != nil {
 		return exit.IPC // the listener has ended
 	}
 	if len(fds) == 0 {
-		unix.CloseOnExec(passedFD)
-		fds = []int{passedFD}
+		unix.CloseOnExec(helper.PassedFD)
+		fds = []int{helper.PassedFD}
 	}
 	c := newConnection(&h.Options)
 	c.in, c.out, c.listener = fds[0], fds[0], listener

@@ -3,7 +3,6 @@ package daemon
 import (
 	"errors"
 	"os"
-	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -57,9 +56,10 @@ func (f *files) read(path string) ([]byte, error) {
 
 // reason is exit.Reason with the rule that a denial went by.
 func reason(err error) string {
-	if denied, ok := errors.AsType[*control.DeniedError](err); ok {
-		rule, _, _ := strings.Cut(denied.Rule, ";") // the rest names an option that a daemon lacks
-		return exit.Reason(err) + ": " + rule
+	if errors.Is(err, resolve.ErrUntrusted) {
+		return exit.Reason(err) + ": " + resolve.UntrustedRule // without the option that a daemon lacks
+	} else if denied, ok := errors.AsType[*control.DeniedError](err); ok {
+		return exit.Reason(err) + ": " + denied.Rule
 	}
 	return exit.Reason(err)
 }

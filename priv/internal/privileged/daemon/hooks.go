@@ -19,8 +19,8 @@ import (
 	"gorsync/internal/options"
 	"gorsync/internal/sys"
 	"gorsync/priv/internal/confined/resolve"
-	"gorsync/priv/internal/privileged/child"
 	"gorsync/priv/internal/privileged/daemonconf"
+	"gorsync/priv/internal/privileged/helper"
 )
 
 // hooks is the monitor's side of the process that runs a module's commands.
@@ -32,8 +32,7 @@ type hooks struct {
 
 // startHooks starts that process. It takes r, and root as its "/" unless that is negative.
 func startHooks(r role, root int) (*hooks, error) {
-	child.CloseInherited()
-	pid, link, err := startHelper(hooksName)
+	pid, link, err := helper.Start(hooksName)
 	if err != nil {
 		return nil, err
 	}
@@ -41,14 +40,14 @@ func startHooks(r role, root int) (*hooks, error) {
 	if root >= 0 {
 		fds = append(fds, root)
 	}
-	return &hooks{monitor: monitor{pid, link}}, link.send(&r, fds...)
+	return &hooks{monitor: monitor{pid, link}}, link.Tell(&r, fds...)
 }
 
 func (h *hooks) call(request any, fds ...int) (*hookResult, error) {
 	result := new(hookResult)
-	err := h.link.send(request, fds...)
+	err := h.link.Tell(request, fds...)
 	if err == nil {
-		_, err = h.link.receive(result)
+		_, err = h.link.Hear(result)
 	}
 	if err == nil && result.Failure != "" {
 		err = errors.New(result.Failure)
@@ -62,13 +61,13 @@ func (h *hooks) finish(code exit.Code) {
 		return
 	}
 	if h.converter != nil {
-		h.converter.close()
+		h.converter.Close()
 	}
 	if h.planned {
 		resolve.CloseAll()                                       // the hook may want to unmount the module's disk
-		_ = h.link.send(&hookStage{Over: true, Code: int(code)}) // if it has gone, there is no hook to tell
+		_ = h.link.Tell(&hookStage{Over: true, Code: int(code)}) // if it has gone, there is no hook to tell
 	}
-	h.link.close()
+	h.link.End()
 	_ = sys.Retry(func() error { _, err := unix.Wait4(h.pid, nil, 0, nil); return err }) // it is this process's child
 }
 
@@ -78,7 +77,7 @@ func (c *connection) earlyHook() (err error) {
 	if _, off := os.LookupEnv("RSYNC_NO_XFER_EXEC"); off || !m.HasHooks() {
 		return nil
 	}
-	plan := &hookPlan{Input: c.early, FromRoot: m.UseChroot == options.Unset && c.tree.chroot}
+	plan := &hookPlan{Input: c.early, FromRoot: m.UseChroot == options.Unset && c.tree.Chroot}
 	for command, t := range map[*string]daemonconf.Text{&plan.Early: m.EarlyExec, &plan.Pre: m.PreXferExec, &plan.Post: m.PostXferExec, &plan.Converter: m.NameConverter} {
 		if *command, err = t.ExpandCommand(c.lookupVar); err != nil {
 			return c.refuse(err.Error(), "%v", err)
@@ -115,7 +114,7 @@ func (c *connection) transferHooks(m *control.ModuleArguments, paths []string) (
 	}
 	stage := &hookStage{Request: m.Request, Args: append([]string{"rsyncd"}, m.Words...)}
 	for _, p := range paths {
-		stage.Args = append(stage.Args, c.shown(p))
+		stage.Args = append(stage.Args, c.tree.Shown(p))
 	}
 	var theirs []int
 	if c.module.NameConverter != "" {
@@ -123,6 +122,7 @@ func (c *connection) transferHooks(m *control.ModuleArguments, paths []string) (
 			return exit.Errorf(exit.Unsupported, "name-converter exec preparation failed: %s", exit.Reason(err))
 		}
 		defer ipc.CloseAll(theirs...)
+		c.s.Names.Close()
 		c.s.Names = h.converter
 	}
 	result, err := h.call(stage, theirs...)
@@ -176,7 +176,9 @@ func newConverter(log *logger) (*converter, []int, error) {
 	return c, []int{in[0], out[1]}, err
 }
 
-func (c *converter) close() {
+func (c *converter) Seal(bool) error { return nil } // it runs already
+
+func (c *converter) Close() {
 	c.to.Close()
 	c.from.Close()
 }

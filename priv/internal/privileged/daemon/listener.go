@@ -15,6 +15,7 @@ import (
 	"gorsync/internal/options"
 	"gorsync/priv/internal/privileged/child"
 	"gorsync/priv/internal/privileged/daemonconf"
+	"gorsync/priv/internal/privileged/helper"
 )
 
 // A listener accepts connections and hands each to a monitor. It never reads one.
@@ -34,7 +35,7 @@ type listener struct {
 // A monitor is the process that serves one connection.
 type monitor struct {
 	pid  int
-	link *link
+	link *helper.Link
 }
 
 const (
@@ -131,7 +132,7 @@ func (l *listener) wait(now time.Time) {
 	polls := []unix.PollFd{{Fd: int32(l.wake[0]), Events: unix.POLLIN}}
 	greeting := slices.Clone(l.lobby.greeting)
 	for _, v := range greeting {
-		polls = append(polls, unix.PollFd{Fd: int32(v.link.fd), Events: unix.POLLIN})
+		polls = append(polls, unix.PollFd{Fd: int32(v.link.FD), Events: unix.POLLIN})
 	}
 	timeout := -1
 	if now.Before(l.resume) || len(l.lobby.waiting) > 0 {
@@ -172,7 +173,7 @@ func (l *listener) reap() {
 			return
 		}
 		if l.spare != nil && l.spare.pid == pid {
-			l.spare.link.close()
+			l.spare.link.End()
 			l.spare = nil
 			l.pause("starting a monitor", unix.ESRCH)
 		}
@@ -187,12 +188,12 @@ func (l *listener) reap() {
 // hear takes the word of a visitor's monitor. One that has let its client in waits for the link to close.
 func (l *listener) hear(v *visitor) {
 	var p progress
-	if _, err := v.link.receive(&p); err == nil && p.Addr != "" {
+	if _, err := v.link.Hear(&p); err == nil && p.Addr != "" {
 		addr, _ := netip.ParseAddr(p.Addr) // the monitor has checked it
 		l.lobby.identify(v, addr)
 		return
 	}
-	v.link.close()
+	v.link.End()
 	l.lobby.leave(v, time.Now())
 }
 
@@ -221,7 +222,7 @@ func (l *listener) dispatch(now time.Time) {
 	}
 	for !now.Before(l.resume) {
 		if l.spare == nil {
-			pid, link, err := startHelper(monitorName)
+			pid, link, err := helper.Start(monitorName)
 			if err != nil {
 				l.pause("starting a monitor", err)
 				return
@@ -246,11 +247,11 @@ func (l *listener) dispatch(now time.Time) {
 // have in flight. The listener must not wait for them, so it then starts a monitor that inherits the connection.
 func (l *listener) handOver(fd int) (*monitor, error) {
 	m := l.spare
-	head, body := frame(&handover{Options: *l.o})
+	head, body := helper.Frame(&handover{Options: *l.o})
 	err := m.link.TrySend(head, body, []int{fd})
 	if errors.Is(err, unix.ETOOMANYREFS) {
 		m = new(monitor)
-		if m.pid, m.link, err = startHelper(monitorName, uintptr(fd)); err != nil {
+		if m.pid, m.link, err = helper.Start(monitorName, uintptr(fd)); err != nil {
 			return nil, err
 		}
 		err = m.link.Send(head, body, nil)
@@ -258,7 +259,7 @@ func (l *listener) handOver(fd int) (*monitor, error) {
 		l.spare = nil
 	}
 	if err != nil {
-		m.link.close()
+		m.link.End()
 		return nil, err
 	}
 	return m, nil
@@ -288,7 +289,7 @@ func (l *listener) drop(v *visitor) {
 	if v.pid != 0 {
 		_ = unix.Kill(v.pid, unix.SIGKILL) // it may be ending by itself
 	}
-	v.link.close()
+	v.link.End()
 }
 
 // complain logs at most one line a second, so that strangers cannot fill the disk through it.

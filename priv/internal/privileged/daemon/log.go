@@ -64,11 +64,22 @@ func (l *logger) Log(kind report.Kind, text string) {
 		output.FileLog{File: l.file, PID: os.Getpid()}.Log(kind, text)
 		return
 	}
-	if l.syslog.Socket == "" {
-		l.syslog.Socket = cmp.Or(os.Getenv(syslogVariable), output.SyslogSocket)
-	}
+	l.syslog.Socket = syslogSocket()
 	warning := kind == report.Warning || kind == report.Error || kind == report.TransferError
-	l.syslog.Send(int(l.facility), warning, string(report.EscapeLog(nil, l.tag)), report.EscapeLog(nil, text))
+	// As with syslog(3), there is nowhere to tell of a failure.
+	_ = l.syslog.Send(int(l.facility), warning, string(report.EscapeLog(nil, l.tag)), report.EscapeLog(nil, text))
+}
+
+var syslogSocket = sync.OnceValue(func() string { return cmp.Or(os.Getenv(syslogVariable), output.SyslogSocket) })
+
+// seal connects to syslog while the monitor still can, if that is the log in use.
+func (l *logger) seal() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.file == nil {
+		l.syslog.Socket = syslogSocket()
+		l.syslog.Seal()
+	}
 }
 
 func (l *logger) printf(format string, args ...any) { l.Log(report.Log, fmt.Sprintf(format, args...)) }

@@ -15,6 +15,7 @@ import (
 
 	"gorsync/internal/exit"
 	"gorsync/internal/sys"
+	"gorsync/priv/internal/privileged/helper"
 	"gorsync/priv/internal/privileged/program"
 )
 
@@ -48,13 +49,13 @@ const maxHookOutput = 8 << 10
 // child, runs each command at most once, and outlives a monitor that is killed.
 func hooksMain() exit.Code {
 	signal.Notify(make(chan os.Signal, 1), unix.SIGINT, unix.SIGTERM, unix.SIGHUP, unix.SIGPIPE)
-	monitor, err := inheritLink()
+	monitor, err := helper.Inherit()
 	if err != nil {
 		return exit.IPC
 	}
 	var r role
 	var plan hookPlan
-	root, err := monitor.receive(&r)
+	root, err := monitor.Hear(&r)
 	if err != nil {
 		return exit.IPC
 	}
@@ -63,14 +64,14 @@ func hooksMain() exit.Code {
 		failure = cmp.Or(sys.Fchdir(root[0]), unix.Chroot("."))
 	}
 	failure = cmp.Or(failure, r.assume())
-	if _, err := monitor.receive(&plan); err != nil {
+	if _, err := monitor.Hear(&plan); err != nil {
 		return exit.OK // the client got no module with hooks
 	}
 	if failure == nil && plan.FromRoot {
 		failure = os.Chdir("/")
 	}
 	if failure != nil {
-		_ = monitor.send(&hookResult{Failure: exit.Reason(failure)}) // the monitor takes silence for failure too
+		_ = monitor.Tell(&hookResult{Failure: exit.Reason(failure)}) // the monitor takes silence for failure too
 		return exit.IPC
 	}
 
@@ -78,9 +79,9 @@ func hooksMain() exit.Code {
 	early.Stdin = bytes.NewReader(plan.Input)
 	result := runHook(early, plan.Early)
 	status, raw := -1, int(unix.SIGKILL)
-	for started := result.Status != 0 || result.Failure != ""; monitor.send(result) == nil; started = true {
+	for started := result.Status != 0 || result.Failure != ""; monitor.Tell(result) == nil; started = true {
 		var stage hookStage
-		fds, err := monitor.receive(&stage)
+		fds, err := monitor.Hear(&stage)
 		if stage.Over {
 			status, raw = stage.Code, stage.Code<<8
 		}

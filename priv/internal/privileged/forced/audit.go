@@ -13,6 +13,7 @@ import (
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
+	"gorsync/internal/report"
 	"gorsync/priv/internal/confined/session"
 	"gorsync/priv/internal/privileged/ident"
 	"gorsync/priv/internal/unprivileged/output"
@@ -47,47 +48,26 @@ type record struct {
 // daemon cuts a long message, and a client must not be able to push the decision out of it.
 const maxText = 1024
 
-// clip cuts text where its escaped form passes limit, and returns the room that is left.
-func clip(text string, limit int) (string, int) {
-	for i, c := range text {
-		switch {
-		case c > 0xffff:
-			limit -= len(`\ud800\udc00`)
-		case c < ' ' || c > '~' || strings.ContainsRune("<>&", c):
-			limit -= len(`\u0000`)
-		case c == '"' || c == '\\':
-			limit -= len(`\"`)
-		default:
-			limit--
-		}
-		if limit < 0 {
-			return text[:i] + "...", limit
-		}
-	}
-	return text, limit
-}
-
-func clipped(text string, limit int) string {
-	text, _ = clip(text, limit)
-	return text
-}
-
 func clipAll(texts []string) []string {
 	all, room := []string{}, maxText
 	for _, text := range texts {
 		if room <= 0 {
 			return append(all, "...")
 		}
-		text, room = clip(text, room-len(`"",`))
+		text, room = report.Clip(text, room-len(`"",`))
 		all = append(all, text)
 	}
 	return all
 }
 
-func newRecord(start time.Time) record {
+func newRecord(start time.Time, names ident.Names) record {
 	r := record{
 		Time: start.UTC().Format(time.RFC3339), SudoUser: os.Getenv("SUDO_USER"), Decision: failed,
-		Request: clipped(os.Getenv(commandVariable), maxText), Options: []string{}, Paths: []string{},
+		Options: []string{}, Paths: []string{},
+	}
+	var found bool
+	if r.User, found = names.Name(false, uint32(os.Getuid())); !found {
+		r.User = strconv.Itoa(os.Getuid())
 	}
 	for _, name := range [...]string{"SSH_CLIENT", "SSH_CONNECTION"} {
 		if fields := strings.Fields(os.Getenv(name)); len(fields) > 0 {
@@ -119,10 +99,7 @@ func (r *record) note(m *control.Arguments) {
 
 // conclude adds how the connection ended. Err is a failure from before the session, if there was one.
 func (r *record) conclude(o *options.Options, end *session.Ending, err error) {
-	var found bool
-	if r.User, found = new(ident.System).Name(false, uint32(os.Getuid())); !found {
-		r.User = strconv.Itoa(os.Getuid())
-	}
+	r.Request = report.Clipped(os.Getenv(commandVariable), maxText)
 	if r.Exit = int(end.Code()); len(end.Lines) > 0 {
 		r.Reason = strings.TrimPrefix(end.Lines[0], o.Program+": ")
 	} else if end.Code() != exit.OK {
@@ -134,7 +111,7 @@ func (r *record) conclude(o *options.Options, end *session.Ending, err error) {
 	if private, ok := errors.AsType[*privateError](err); ok {
 		r.Reason += ": " + private.path
 	}
-	r.Reason = clipped(r.Reason, maxText)
+	r.Reason = report.Clipped(r.Reason, maxText)
 	r.Files, r.Bytes, r.Deletions = end.Counted.Served, end.Counted.ServedSize, end.Counted.Removed
 }
 
@@ -154,18 +131,19 @@ func (r *record) line() []byte {
 	return b
 }
 
-// An auditLog is the file of --audit-log, or else the path of a syslog socket.
+// An auditLog is the file of --audit-log, or else the syslog daemon.
 type auditLog struct {
 	file   *os.File
-	socket string
+	syslog *output.Syslog
 }
 
 func (k *key) openAudit() (log auditLog, err error) {
-	if k.AuditLog != "" && k.cwd != nil {
+	if k.AuditLog != "" && k.Cwd != nil {
 		log.file, err = k.openLog("--audit-log", k.AuditLog)
 	}
 	if log.file == nil {
-		log.socket = output.SyslogSocket
+		log.syslog = &output.Syslog{Socket: output.SyslogSocket}
+		log.syslog.Seal()
 	}
 	return log, err
 }
@@ -177,6 +155,5 @@ func (l auditLog) write(r *record) error {
 		return err
 	}
 	const auth = 4 << 3
-	(&output.Syslog{Socket: l.socket}).Send(auth, r.Decision != allowed, "gorsync", r.line())
-	return nil
+	return l.syslog.Send(auth, r.Decision != allowed, "gorsync", r.line())
 }

@@ -10,6 +10,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
 	"gorsync/internal/report"
+	"gorsync/priv/internal/confined/admit"
 	"gorsync/priv/internal/confined/grant"
 	"gorsync/priv/internal/confined/policy"
 	"gorsync/priv/internal/confined/session"
@@ -19,7 +20,7 @@ import (
 
 // explain prints what the key may do, and what holds it to that.
 func (k *key) explain() exit.Code {
-	out := output.New(options.New(k.line.Program))
+	out := output.New(options.New(k.Line.Program))
 	err := k.describe(out)
 	if out.Flush(); err == nil {
 		err = out.Err
@@ -43,7 +44,7 @@ func (k *key) describe(out *output.Output) error {
 	if err := k.open(); err != nil {
 		return err
 	}
-	o, err := k.options(nil)
+	o, err := k.OptionsFor(nil)
 	if err != nil {
 		return err
 	}
@@ -84,15 +85,15 @@ func (k *key) uses(job grant.Job) (all []use, err error) {
 		if err != nil {
 			return
 		}
-		if job.Options, err = k.options(append(settings, options.Setting{Name: "archive"})); err != nil {
+		if job.Options, err = k.OptionsFor(append(settings, options.Setting{Name: "archive"})); err != nil {
 			return
 		}
 		p, blind := tree+"/", false
-		if k.top != nil {
+		if k.Top != nil {
 			p = "/"
 		}
-		job.Space, blind = k.spaceFor(job.Options, p)
-		job.Policy = k.limits(blind)
+		job.Space, blind = k.SpaceFor(job.Options, p)
+		job.Policy = k.Limits(blind)
 		u := use{title: title}
 		if job.Options.Sender {
 			u.Description, err = job.DescribeSource([]string{p}, false)
@@ -103,12 +104,12 @@ func (k *key) uses(job grant.Job) (all []use, err error) {
 			u.Paths[0].Path, all = tree, append(all, u)
 		}
 	}
-	for _, tree := range k.reads {
+	for _, tree := range k.Reads {
 		if !k.WriteOnly {
 			add("for a download with -a", tree.Path, options.Setting{Name: "sender"})
 		}
 	}
-	for _, tree := range k.writes {
+	for _, tree := range k.Writes {
 		add("for an upload with -a", tree.Path)
 	}
 	return all, err
@@ -122,22 +123,22 @@ func either(cond bool, yes, no string) string {
 }
 
 func (k *key) describeRights(page explain.Page) {
-	if k.top != nil {
-		page.Field("root", k.top.Path+" is the client's /")
+	if k.Top != nil {
+		page.Field("root", k.Top.Path+" is the client's /")
 	}
 	var reads, writes []string
-	for _, tree := range k.reads {
+	for _, tree := range k.Reads {
 		reads = append(reads, tree.Path)
 	}
-	for _, tree := range k.writes {
+	for _, tree := range k.Writes {
 		writes = append(writes, tree.Path)
 	}
 	if k.WriteOnly {
-		reads = []string{"no, and no listing (" + k.writeOnlyRule() + ")"}
+		reads = []string{"no, and no listing (" + k.WriteOnlyRule() + ")"}
 	}
 	page.Field("download", reads...)
 	if k.ReadOnly {
-		page.Field("upload", "no ("+k.readOnlyRule()+")")
+		page.Field("upload", "no ("+k.ReadOnlyRule()+")")
 		page.Field("delete", "no")
 	} else {
 		page.Field("upload", writes...)
@@ -146,11 +147,11 @@ func (k *key) describeRights(page explain.Page) {
 		page.Field("devices", either(k.AllowDevices, "yes (--allow-devices)", "no"))
 		page.Field("set-id files", either(k.AllowSetid, "yes, and file capabilities (--allow-setid)", "no, and no file capabilities"))
 	}
-	if len(k.readable(false)) > 0 {
+	if len(k.Readable(false)) > 0 {
 		page.Field("deltas", either(k.AllowDelta, "yes (--allow-delta): block checksums tell the client about old contents", "no, where it may not download"))
 		page.Field("can learn", "of a name that it guesses: whether it exists, and whether its size, time, mode and owner are as guessed")
 	}
-	if k.clientLog && !policy.Refusals(k.Refuse).Has("log-file") {
+	if k.ClientLog && !policy.Refusals(k.Refuse).Has("log-file") {
 		page.Field("client's log", "yes: its --log-file may add lines to a file under the root")
 	}
 	if len(k.Refuse) > 0 {
@@ -162,13 +163,13 @@ func (k *key) describeRights(page explain.Page) {
 	if k.MaxFiles != options.NoLimit {
 		page.Field("files", fmt.Sprintf("%d in one connection (--max-files)", k.MaxFiles))
 	}
-	for _, s := range k.imposed {
+	for _, s := range k.Imposed {
 		page.Field("imposed", strings.TrimSuffix("--"+s.Name+"="+s.Value, "="))
 	}
 	if _, err := os.Stat(output.SyslogSocket); k.AuditLog == "" {
 		page.Field("audit", "syslog"+either(err == nil, "", ", but there is no "+output.SyslogSocket+": nothing is recorded"))
 	} else {
-		page.Field("audit", k.AuditLog+either(k.exposed(fromHome(k.AuditLog, os.Getenv("HOME"))), ", where the client can reach it", ""))
+		page.Field("audit", k.AuditLog+either(k.exposed(admit.FromHome(k.AuditLog, os.Getenv("HOME"))), ", where the client can reach it", ""))
 	}
 }
 
@@ -181,7 +182,7 @@ func (k *key) describeHolders(page explain.Page) {
 	if k.ReadOnly {
 		page.Field("read-only", both)
 	}
-	blind := len(k.readable(false)) > 0
+	blind := len(k.Readable(false)) > 0
 	if blind {
 		page.Field("write-only", "contents: "+either(k.AllowDelta, child, kernel), "listings: "+either(k.NoDelete && !k.AllowDelta, kernel, child))
 	}
@@ -189,7 +190,7 @@ func (k *key) describeHolders(page explain.Page) {
 	case k.ReadOnly:
 	case k.NoDelete && k.NoOverwrite:
 		page.Field("no-delete", kernel)
-		sealed := len(k.readable(true)) == 0 && !k.AllowDelta
+		sealed := len(k.Readable(true)) == 0 && !k.AllowDelta
 		page.Field("no-overwrite", "contents: "+both, "owners, modes, times and attributes: "+either(sealed, "the monitor and "+both, child))
 	case k.NoDelete:
 		page.Field("no-delete", child+", since replacing a file takes the right to remove")

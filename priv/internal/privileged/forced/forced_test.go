@@ -1,8 +1,6 @@
 package forced
 
 import (
-	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -10,7 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"gorsync/internal/ipc"
-	"gorsync/sandbox"
+	"gorsync/internal/report"
+	"gorsync/priv/internal/unprivileged/output"
 )
 
 func TestSyslog(t *testing.T) {
@@ -21,7 +20,7 @@ func TestSyslog(t *testing.T) {
 		err = unix.Bind(fd, &unix.SockaddrUnix{Name: socket})
 	}
 	if err == nil {
-		err = auditLog{socket: socket}.write(&record{Decision: refused, Request: "a\nb"})
+		err = auditLog{syslog: &output.Syslog{Socket: socket}}.write(&record{Decision: refused, Request: "a\nb"})
 	}
 	if err != nil {
 		t.Fatal(err)
@@ -38,43 +37,11 @@ func TestAuditLineFitsSyslog(t *testing.T) {
 	for _, unit := range []string{"a", "\x01", "<", `"`, "\xff", "é", "\U0001f600"} {
 		text := strings.Repeat(unit, 5000)
 		r := record{
-			Request: clipped(text, maxText), Reason: clipped(text, maxText),
+			Request: report.Clipped(text, maxText), Reason: report.Clipped(text, maxText),
 			Options: clipAll([]string{"x", text, text}), Paths: clipAll(strings.Split(text, "")),
 		}
 		if n := len(r.line()); n < 3*maxText || n > 5*maxText {
 			t.Errorf("%q gives a line of %d bytes", unit, n)
-		}
-	}
-}
-
-func TestReadOnlyMonitorCannotWrite(t *testing.T) {
-	abi, err := sandbox.LandlockABI()
-	if err != nil {
-		t.Skip(err)
-	}
-	const variable = "TEST_CONFINED_FILE"
-	name := os.Getenv(variable)
-	if name == "" {
-		name = filepath.Join(t.TempDir(), "old")
-		if err := os.WriteFile(name, nil, 0o600); err != nil {
-			t.Fatal(err)
-		}
-		cmd := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$", "-test.timeout=1m")
-		cmd.Env = []string{variable + "=" + name}
-		if out, err := cmd.CombinedOutput(); err != nil {
-			t.Fatalf("%v\n%s", err, out)
-		}
-		return
-	}
-	if err := denyWrites(abi); err != nil {
-		t.Fatal(err)
-	}
-	if _, err := os.ReadFile(name); err != nil {
-		t.Error(err)
-	}
-	for i, err := range []error{os.WriteFile(name, nil, 0), os.WriteFile(name+"2", nil, 0), os.Mkdir(name+"3", 0), os.Remove(name)} {
-		if !os.IsPermission(err) {
-			t.Errorf("attempt %d gave %v", i, err)
 		}
 	}
 }

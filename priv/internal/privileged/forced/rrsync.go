@@ -1,8 +1,6 @@
 package forced
 
 import (
-	"cmp"
-	"errors"
 	"fmt"
 	"maps"
 	"os"
@@ -10,12 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
-	"gorsync/internal/control"
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
-	"gorsync/internal/sys"
 	"gorsync/priv/internal/confined/policy"
 	"gorsync/priv/internal/unprivileged/output"
 )
@@ -86,7 +80,7 @@ func parseRrsync(words []string) (*key, error) {
 			if err != nil {
 				return nil, err
 			}
-			line, k.absolute = append(line, strings.Fields(rrsyncFlags[flag])...), k.absolute || flag == "-absolute"
+			line, k.Absolute = append(line, strings.Fields(rrsyncFlags[flag])...), k.Absolute || flag == "-absolute"
 		default:
 			dirs = append(dirs, word)
 		}
@@ -106,33 +100,9 @@ func parseRrsync(words []string) (*key, error) {
 	if o.Action != options.Run {
 		return nil, exit.Errorf(exit.Usage, "that option is not for a forced command")
 	}
-	k.Restrict, k.line = o.Restrict, o
+	k.Restrict, k.Line = o.Restrict, o
 	// A log would get round each of these.
-	k.clientLog = !k.ReadOnly && !k.NoOverwrite && k.MaxBytes < 0 && k.MaxFiles < 0 && o.LogFile == "" &&
+	k.ClientLog = !k.ReadOnly && !k.NoOverwrite && k.MaxBytes < 0 && k.MaxFiles < 0 && o.LogFile == "" &&
 		!slices.ContainsFunc(o.Settings, func(s options.Setting) bool { return policy.Listed("ignore-existing max-size chmod", s.Name) })
 	return k, nil
-}
-
-// openClientLog starts the log that the client has asked for, inside the key's directory.
-func (c *connection) openClientLog(o *options.Options) error {
-	// The log names what is removed, and block checksums would give the log away.
-	if c.WriteOnly && !c.NoDelete && (o.Delete || o.Force) {
-		return policy.Refuse("--write-only", "--log-file with --delete or --force, which would name the server's files")
-	}
-	name := o.LogFile
-	f, err := c.Space.Open(nil, c.alias(name), unix.O_WRONLY|unix.O_APPEND|unix.O_CREAT, 0o644)
-	if err != nil {
-		why := exit.Reason(err)
-		if denied, ok := errors.AsType[*control.DeniedError](err); ok {
-			why = denied.Rule
-		}
-		return cmp.Or(refusal(err, "--log-file", name), error(exit.Errorf(exit.FileIO, "failed to open log-file %s: %s", name, why)))
-	}
-	var st unix.Stat_t
-	if sys.Fstat(int(f.Fd()), &st) != nil || st.Nlink > 1 {
-		f.Close()
-		return policy.Refuse(c.rule(), "--log-file %q, which has several names", clipped(name, 200))
-	}
-	c.Out.SetLog(output.FileLog{File: f, PID: os.Getpid()})
-	return nil
 }

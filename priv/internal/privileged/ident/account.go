@@ -3,14 +3,12 @@ package ident
 import (
 	"strconv"
 	"strings"
-
-	"gorsync/priv/internal/privileged/program"
 )
 
 // fetch has getent look up keys. A directory may answer "alice" with the record of
 // "alice@corp.example", so a record is also filed under the name that was asked for.
 func (t *table) fetch(keys []string) error {
-	text, err := program.Getent(t.database, keys...)
+	text, err := t.getent(keys)
 	if err != nil {
 		return err
 	}

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync"
 
+	"gorsync/priv/internal/privileged/helper"
 	"gorsync/priv/internal/privileged/program"
 	"gorsync/sandbox"
 )
@@ -21,6 +22,10 @@ type Names interface {
 	// Prepare announces look-ups of keys, which are names or else ids in decimal.
 	// If it fails, a key that is then not found may exist all the same.
 	Prepare(group bool, keys []string) error
+	// Seal comes before the monitor locks itself. If names are needed, it gets ready to find them without a file or a program.
+	Seal(needed bool) error
+	// Close ends what Seal has started.
+	Close()
 }
 
 // System is this machine's Names. It reads the local files, and asks getent about
@@ -29,8 +34,11 @@ type System struct {
 	// Read, if set, reads the local files in place of the real ones.
 	Read func(path string) ([]byte, error)
 
-	mu     sync.Mutex
-	tables [2]*table
+	mu        sync.Mutex
+	tables    [2]*table
+	sealed    bool
+	helper    *helper.Link // nil if there is none
+	helperPID int
 }
 
 // A table is what is known of the users, or of the groups.
@@ -40,15 +48,16 @@ type table struct {
 	byName, byID map[string][]string
 	asked        map[string]bool
 	onlyLocal    func() bool
+	getent       func(keys []string) (string, error)
 }
 
 // maxAsked bounds the names that a peer can have getent look up.
 const maxAsked = 1 << 18
 
 func (s *System) table(group bool) *table {
-	i, name := 0, "passwd"
+	i, name := 0, database(group)
 	if group {
-		i, name = 1, "group"
+		i = 1
 	}
 	if s.tables[i] == nil {
 		read := s.Read
@@ -58,6 +67,7 @@ func (s *System) table(group bool) *table {
 		data, _ := read("/etc/" + name) // getent is the fall-back for this too
 		t := &table{database: name, local: records(string(data)), byName: map[string][]string{}, byID: map[string][]string{}, asked: map[string]bool{}}
 		t.onlyLocal = sync.OnceValue(func() bool { return s.Read == nil && len(t.local) > 0 && filesAreAll(name) })
+		t.getent = func(keys []string) (string, error) { return s.getent(group, keys) }
 		t.add(t.local)
 		s.tables[i] = t
 	}

@@ -61,7 +61,7 @@ var deadly = sync.OnceValue(func() (kills [groups]bool) {
 })
 
 // Filtered reports whether the monitor was started under a seccomp filter.
-func Filtered() bool {
+var Filtered = sync.OnceValue(func() bool {
 	mode, err := unix.PrctlRetInt(unix.PR_GET_SECCOMP, 0, 0, 0, 0)
 	return mode != 0 || err != nil && err != unix.EINVAL // which a kernel without seccomp gives
-}
+})

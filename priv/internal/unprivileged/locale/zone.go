@@ -4,10 +4,14 @@ import (
 	"cmp"
 	"os"
 	"strings"
+	"sync"
 )
 
 // Zone returns the local time zone's data, for children, which cannot read it themselves.
-func Zone() []byte {
+// The first answer stands, since a monitor that has locked itself cannot read it either.
+var Zone = sync.OnceValue(readZone)
+
+func readZone() []byte {
 	name, set := os.LookupEnv("TZ")
 	if !set {
 		name = "/etc/localtime"

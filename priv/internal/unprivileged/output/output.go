@@ -39,7 +39,6 @@ type Output struct {
 	stderr   io.Writer     // nil if that is the connection too
 	log      Logger
 	o        *options.Options
-	charset  *string // of the locale, once a line has needed it
 	buf      []byte
 	midLine  bool // a progress line waits for its newline
 	cutLine  bool // it got one from here
@@ -64,14 +63,19 @@ func LogOnly(o *options.Options, log Logger) *Output {
 	return &Output{Broken: make(chan struct{}), o: o, log: log}
 }
 
+var localCharset = sync.OnceValue(func() string { return locale.Normal(locale.Charset()) })
+
+// Seal reads now what later lines may need, since the monitor is about to lock itself.
+func (out *Output) Seal() {
+	localCharset()
+	locale.Zone()
+}
+
 // escape appends text in a form that is safe for the locale's terminal.
 func (out *Output) escape(b []byte, text string) []byte {
 	charset := ""
 	if !out.o.EightBit && strings.ContainsFunc(text, func(r rune) bool { return r >= utf8.RuneSelf }) {
-		if out.charset == nil {
-			out.charset = new(locale.Normal(locale.Charset()))
-		}
-		charset = *out.charset
+		charset = localCharset()
 	}
 	if strings.HasPrefix(charset, "iso8859") {
 		return report.EscapeLog(b, text) // which keeps the same bytes

@@ -13,30 +13,40 @@ import (
 // SyslogSocket is where a machine's syslog daemon listens.
 const SyslogSocket = "/dev/log"
 
-// A Syslog sends messages to the syslog daemon at Socket. It connects at the first one.
+// A Syslog sends messages to the syslog daemon at Socket. It connects at the first one, or at Seal.
 type Syslog struct {
 	Socket string
 	conn   *os.File
+	sealed bool
+}
+
+// Seal connects now, and never again. It is for a process that is about to lose the right to make a socket.
+func (s *Syslog) Seal() {
+	if s.conn == nil && !s.sealed {
+		s.dial()
+	}
+	s.sealed = true
 }
 
 // Send logs text, which must be escaped already, at the level warning or else info. Facility is
-// shifted as in a message's priority. As with syslog(3), there is nowhere to tell of a failure.
-func (s *Syslog) Send(facility int, warning bool, tag string, text []byte) {
+// shifted as in a message's priority. It returns an error only if a daemon that was there has not taken the message.
+func (s *Syslog) Send(facility int, warning bool, tag string, text []byte) (err error) {
 	level := 6
 	if warning {
 		level = 4
 	}
 	message := fmt.Appendf(nil, "<%d>%s %s[%d]: %s\n", facility|level, time.Now().Format(time.Stamp), tag, os.Getpid(), text)
 	for range 2 { // the syslog daemon may have restarted
-		if s.conn == nil && !s.dial() {
-			return
+		if s.conn == nil && (s.sealed || !s.dial()) {
+			break
 		}
-		if _, err := s.conn.Write(message); err == nil {
-			return
+		if _, err = s.conn.Write(message); err == nil {
+			break
 		}
 		s.conn.Close()
 		s.conn = nil
 	}
+	return err
 }
 
 func (s *Syslog) dial() bool {

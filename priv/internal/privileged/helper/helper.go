@@ -1,4 +1,5 @@
-package daemon
+// Package helper starts the processes that work for a monitor outside the sandbox, and links them to it.
+package helper
 
 import (
 	"encoding/binary"
@@ -13,26 +14,29 @@ import (
 	"gorsync/priv/internal/privileged/child"
 )
 
-// A link joins two of the daemon's unconfined processes. No child holds an end of one.
-type link struct {
+// A Link joins two processes that trust each other. No child holds an end of one.
+type Link struct {
 	*ipc.Socket
-	fd int
+	FD int
 }
 
 const (
-	linkFD     = 3
-	passedFD   = 4
+	linkFD = 3
+	// PassedFD is the first descriptor that a helper was given.
+	PassedFD   = 4
 	maxMessage = 16 << 20
 )
 
-func inheritLink() (*link, error) {
+// Inherit returns the link to the process that started this one.
+func Inherit() (*Link, error) {
 	unix.CloseOnExec(linkFD)
 	sock, err := ipc.NewSocket(linkFD)
-	return &link{sock, linkFD}, err
+	return &Link{sock, linkFD}, err
 }
 
-// startHelper starts this program under the given name, with a link to it. It inherits passed from passedFD on.
-func startHelper(name string, passed ...uintptr) (pid int, l *link, err error) {
+// Start starts this program under the given name, with a link to it. It inherits passed from PassedFD on.
+func Start(name string, passed ...uintptr) (pid int, l *Link, err error) {
+	child.CloseInherited()
 	pair, err := ipc.Pair()
 	if err != nil {
 		return 0, nil, err
@@ -47,20 +51,23 @@ func startHelper(name string, passed ...uintptr) (pid int, l *link, err error) {
 	if err != nil {
 		return 0, nil, errors.Join(err, sock.Close())
 	}
-	return pid, &link{sock, pair[0]}, nil
+	return pid, &Link{sock, pair[0]}, nil
 }
 
-func frame(message any) (head, body []byte) {
+// Frame returns a message as it travels.
+func Frame(message any) (head, body []byte) {
 	body = ipc.Marshal(nil, message)
 	return binary.LittleEndian.AppendUint32(nil, uint32(len(body))), body
 }
 
-func (l *link) send(message any, fds ...int) error {
-	head, body := frame(message)
+// Tell sends a message.
+func (l *Link) Tell(message any, fds ...int) error {
+	head, body := Frame(message)
 	return l.Send(head, body, fds)
 }
 
-func (l *link) receive(message any) (fds []int, err error) {
+// Hear reads the next message, which must be of that type.
+func (l *Link) Hear(message any) (fds []int, err error) {
 	var head [4]byte
 	if fds, err = l.Receive(head[:], nil, nil); err != nil {
 		return nil, err
@@ -76,4 +83,5 @@ func (l *link) receive(message any) (fds []int, err error) {
 	return fds, ipc.Unmarshal(body, message)
 }
 
-func (l *link) close() { _ = l.Close() } // nothing is buffered
+// End closes the link.
+func (l *Link) End() { _ = l.Close() } // nothing is buffered

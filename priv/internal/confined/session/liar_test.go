@@ -1,4 +1,4 @@
-package grant_test
+package session_test
 
 import (
 	"encoding/binary"
@@ -6,7 +6,6 @@ import (
 	"runtime"
 	"slices"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 
@@ -17,9 +16,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
-	"gorsync/internal/report"
-	"gorsync/priv/internal/confined/session"
-	"gorsync/priv/internal/unprivileged/output"
+	"gorsync/priv/internal/privileged/child"
 )
 
 // A real session starts this binary as its children. They confine themselves as
@@ -36,6 +33,8 @@ func TestMain(m *testing.M) {
 		var setup *control.FSSetup
 		c, setup = control.Join[control.FSSetup]()
 		play = lies(setup)[setup.Options.Program].fs
+	case monitorName:
+		monitor(os.Args[1])
 	default:
 		os.Exit(m.Run())
 	}
@@ -132,7 +131,7 @@ func lies(setup *control.FSSetup) map[string]lie {
 		"new arguments":              {proto: say(&control.Arguments{Paths: []string{"/"}}), cause: "out of turn"},
 		"files for the protocol":     {proto: say(ready, top, stat), cause: "out of turn"},
 		"the monitor's own message":  {proto: say(new(control.Stop)), cause: "out of turn"},
-		"words after the result":     {proto: say(new(control.Result), ready), cause: "after its result"},
+		"words after the result":     {proto: say(new(control.Result), ready), cause: "out of turn"},
 		"a session without sums":     {proto: say(new(control.Ready)), cause: "the session"},
 		"options from no batch":      {proto: say(&control.Ready{Session: session, Batch: []options.Setting{{Name: "devices"}}}), cause: "no batch"},
 		"a name that climbs":         {proto: say(ready, only("..", unix.S_IFDIR)), cause: "top-level name"},
@@ -143,13 +142,13 @@ func lies(setup *control.FSSetup) map[string]lie {
 		"a name not requested":       {proto: say(ready, only("sibling", unix.S_IFREG)), cause: "unrequested"},
 		"the whole directory":        {proto: say(ready, &control.Top{Dot: true}), cause: "unrequested"},
 		"too many names to check":    {proto: say(ready, &control.Top{Count: control.MaxTop + 1}), cause: "unrequested"},
-		"an oversized message":       {proto: sayRaw([]byte{1, 0xFF, 0xFF, 0xFF, 0x7F}, 0), cause: "over the limit"},
-		"lists that swell":           {proto: swell, cause: "its lists are over the limit"},
+		"an oversized message":       {proto: sayRaw([]byte{0, 0xFF, 0xFF, 0xFF, 0x7F}, 0), cause: "over the limit"},
+		"lists that swell":           {proto: honest, fs: swell, cause: "its lists are over the limit"},
 		"answers never read":         {proto: askWithoutReading, server: true, cause: "answers unread"},
 		"a result behind a call":     {proto: honest, fs: leaveMidCall, cause: "its own reason"},
 		"an unknown message":         {proto: sayRaw([]byte{0xEE, 0, 0, 0, 0}, 0), cause: "unknown message"},
-		"a cut message":              {proto: sayRaw([]byte{1, 1, 0, 0, 0, 9}, 0), cause: "malformed"},
-		"a descriptor out of place":  {proto: sayRaw(noOps, 1), cause: "descriptors"},
+		"a cut message":              {proto: sayRaw([]byte{0, 1, 0, 0, 0, 9}, 0), cause: "malformed"},
+		"a descriptor out of place":  {proto: sayRaw(noOps, 1), server: true, cause: "descriptors"},
 		"a forbidden call":           {proto: func(*control.Child) { _, _ = unix.Socket(unix.AF_UNIX, unix.SOCK_STREAM, 0) }, cause: "seccomp"},
 		"a handshake from the files": {proto: honest, fs: say(ready), cause: "out of turn"},
 		"names from the files":       {proto: honest, fs: say(top), cause: "out of turn"},
@@ -161,32 +160,23 @@ func lies(setup *control.FSSetup) map[string]lie {
 	}
 }
 
-type journal struct {
-	sync.Mutex
-	strings.Builder
-}
-
-func (j *journal) Log(_ report.Kind, text string) {
-	j.Lock()
-	defer j.Unlock()
-	j.WriteString(text + "\n")
+// monitor runs a session whose children play that lie, in the world that is its working directory.
+func monitor(name string) {
+	l := lies(nil)[name]
+	s := newSession("-a")
+	s.Options.Program, s.Options.Server, s.Sending = name, l.server, l.sending
+	s.Sources, s.Dest, s.Requested, s.CheckNames = []string{"top/tree"}, "top/", []string{"tree"}, true
+	// Landlock is to stand alone.
+	s.Layers.Root, s.Layers.PrivateMounts, s.Layers.EmptyRoot = false, child.NeedsRoot, child.NeedsRoot
+	finish(s, control.ProtoSetup{})
 }
 
 func TestChildrenThatLie(t *testing.T) {
 	for name, l := range lies(nil) {
 		t.Run(name, func(t *testing.T) {
-			runtime.LockOSThread() // children die with the thread that starts them
-			defer runtime.UnlockOSThread()
-			w, log := newWorld(t, "-a"), new(journal)
+			w := newWorld(t)
 			before := w.state()
-			w.job.Options.Program, w.job.Options.Server = name, l.server
-			w.withoutRoot() // so that Landlock stands alone
-			w.job.Requested, w.job.CheckNames = []string{"tree"}, true
-			s := &session.Session{
-				Job: w.job, Out: output.LogOnly(w.job.Options, log), Sending: l.sending,
-				Sources: []string{"top/tree"}, Dest: "top/",
-			}
-			end := s.RunWire(session.Conn{In: -1, Out: -1, Batch: -1, Close: func() {}}, control.ProtoSetup{})
+			out, code := w.run(monitorName, name)
 			want := exit.IPC
 			switch l.cause {
 			case "seccomp":
@@ -194,8 +184,8 @@ func TestChildrenThatLie(t *testing.T) {
 			case "unrequested":
 				want = exit.Unsupported
 			}
-			if end.Failure != want || !strings.Contains(strings.Join(end.Lines, "\n"), l.cause) {
-				t.Errorf("want code %d for %q, got %d: %q\n%s", want, l.cause, end.Failure, end.Lines, log)
+			if code != want || !strings.Contains(out, l.cause) {
+				t.Errorf("want code %d for %q, got %d:\n%s", want, l.cause, code, out)
 			}
 			if w.state() != before {
 				t.Error("files changed")

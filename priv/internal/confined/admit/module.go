@@ -1,4 +1,4 @@
-package daemon
+package admit
 
 import (
 	"cmp"
@@ -9,97 +9,37 @@ import (
 
 	"gorsync/internal/control"
 	"gorsync/internal/exit"
-	"gorsync/internal/filter"
 	"gorsync/internal/options"
 	"gorsync/priv/internal/confined/policy"
-	"gorsync/priv/internal/confined/resolve"
 	"gorsync/priv/internal/confined/session"
+	"gorsync/priv/internal/privileged/daemonconf"
 )
 
-// arguments holds the client's command line to the module's rules, and starts the transfer.
-func (c *connection) arguments(m *control.ModuleArguments) (any, error) {
-	if len(m.Paths) > control.MaxDaemonWords || len(m.Words) > control.MaxDaemonWords || len(m.Settings) > control.MaxDaemonWords {
-		return nil, violation("arguments over the limits")
-	}
-	s := c.s
-	s.Sending = slices.Contains(m.Settings, options.Setting{Name: "sender"})
-	paths, err := c.expand(m.Paths)
-	if err != nil {
-		return nil, err
-	}
-	o, refusal := c.options(m, paths)
-	err = c.transferHooks(m, paths)
-	if m.Request != "" {
-		way, who := "to", c.host
-		if s.Sending {
-			way = "on"
-		}
-		if c.user != "" {
-			who = c.user + "@" + who
-		}
-		c.log.printf("rsync %s %s from %s (%s)", way, m.Request, who, c.addr)
-	}
-	if err = cmp.Or(refusal, err); err != nil {
-		return nil, err
-	}
-	if err := c.permit(o); err != nil {
-		return nil, err
-	}
-	if s.Policy.Chmod, err = c.chmod(o.Sender); err != nil {
-		return nil, err
-	}
-	if o.Sender {
-		c.log.printf("building file list")
-	} else {
-		paths = append(paths, ".")[:max(len(paths), 1)]
-		paths[0] = c.shown(paths[0])
-		if err := c.checkDestination(o, paths[0]); err != nil {
-			return nil, err
-		}
-	}
-	*s.Options = *o
-	return s.Serve(paths)
+// A Module is what a daemon allows the client that has logged in to it.
+type Module struct {
+	Config   *daemonconf.Module
+	Tree     *ModuleTree
+	Daemon   *options.Options // the daemon's own
+	ReadOnly bool             // for this client
+
+	Text func(daemonconf.Text) string // expands a parameter's variables
+	Log  func(format string, args ...any)
+	// Announce logs the request, and runs the module's hook.
+	Announce func(paths []string) error
 }
 
-// shown returns p as rsync words it: where the module is the root, from there.
-func (c *connection) shown(p string) string {
-	if c.tree.bounded {
-		return p
-	}
-	if p == "." {
-		return "/"
-	}
-	return "/" + p
-}
-
-// maxPaths bounds what all the wildcards of one request may match.
-const maxPaths = 1 << 20
-
-func (c *connection) expand(patterns []string) (paths []string, err error) {
-	hidden := func(p string, isDir bool) bool { return c.tree.hides(path.Clean("/" + p)[1:], isDir) }
-	size := 0
-	for _, pattern := range patterns {
+func (d *Module) wildcards(s *session.Session, m *control.Arguments) (*wildcards, error) {
+	for _, pattern := range m.Paths {
 		if path.IsAbs(pattern) || slices.Contains(strings.Split(pattern, "/"), "..") || strings.Contains(pattern, "\x00") {
-			return nil, violation("the path %q", pattern)
-		}
-		found := []string{pattern}
-		// Under "write only" the client must not learn which names exist.
-		if filter.HasWildcard(pattern) && !c.module.WriteOnly {
-			err = c.s.AsUser(func() (err error) {
-				found, err = c.s.Space.Glob(pattern, true, hidden, func(p string) string { return p })
-				return err
-			})
-		}
-		for _, p := range found {
-			size += len(p)
-		}
-		if paths = append(paths, found...); err == nil && (len(paths) > maxPaths || size > resolve.MaxGlobBytes) {
-			return nil, exit.Errorf(exit.FileSelect, "the wildcards match over %d files, or %d MiB of names", maxPaths, resolve.MaxGlobBytes>>20)
-		} else if err != nil {
-			return nil, exit.Errorf(exit.FileSelect, "%s: %w", pattern, err)
+			return nil, exit.Errorf(exit.IPC, "the protocol child broke the rules: the path %q", pattern)
 		}
 	}
-	return paths, nil
+	w := &wildcards{patterns: m.Paths, dots: true, failure: badPattern}
+	w.hidden = func(p string, isDir bool) bool { return d.Tree.hides(path.Clean("/" + p)[1:], isDir) }
+	if !d.Config.WriteOnly {
+		w.space = s.Space
+	}
+	return w, nil
 }
 
 func refusedOption(opt options.Option) error {
@@ -113,11 +53,11 @@ func refusedOption(opt options.Option) error {
 }
 
 // options returns the client's options, with the module's own on top.
-func (c *connection) options(m *control.ModuleArguments, paths []string) (*options.Options, error) {
-	module := c.module
-	refusals := policy.Refusals(strings.Fields(c.text(module.RefuseOptions)))
+func (d *Module) options(_ *session.Session, m *control.Arguments, paths []string) (*options.Options, error) {
+	module := d.Config
+	refusals := policy.Refusals(strings.Fields(d.Text(module.RefuseOptions)))
 	for _, word := range refusals.Unknown() {
-		c.log.printf(`No match for refuse-options string "%s"`, word)
+		d.Log(`No match for refuse-options string "%s"`, word)
 	}
 	if module.Charset == "" {
 		refusals = append(refusals, "iconv")
@@ -137,7 +77,7 @@ func (c *connection) options(m *control.ModuleArguments, paths []string) (*optio
 	if m.Mistake != "" {
 		return nil, exit.Errorf(exit.Unsupported, "on remote machine: %s", strings.TrimPrefix(m.Mistake, "on remote machine: "))
 	}
-	o, err := session.Rebuild(c.o.Program, settings, append([]string{"."}, paths...), os.Getenv)
+	o, err := session.Rebuild(d.Daemon.Program, settings, append([]string{"."}, paths...), os.Getenv)
 	switch {
 	case err != nil:
 		return nil, &exit.Error{Code: exit.Unsupported, Err: err}
@@ -145,24 +85,24 @@ func (c *connection) options(m *control.ModuleArguments, paths []string) (*optio
 		return nil, exit.Errorf(exit.Unsupported, "on remote machine: these are not the arguments of a server")
 	}
 	o.LimitVerbosity(module.MaxVerbosity)
-	o.SandboxWithout, o.Protocol = c.o.SandboxWithout, c.o.Protocol
-	o.BwLimit, o.Timeout = lower(o.BwLimit, c.o.BwLimit), lower(o.Timeout, max(module.Timeout, 0))
+	o.SandboxWithout, o.Protocol = d.Daemon.SandboxWithout, d.Daemon.Protocol
+	o.BwLimit, o.Timeout = lower(o.BwLimit, d.Daemon.BwLimit), lower(o.Timeout, max(module.Timeout, 0))
 	o.OpenNoatime, o.IgnoreErrors = module.OpenNoatime.Or(o.OpenNoatime), o.IgnoreErrors || module.IgnoreErrors
-	o.MungeLinks, o.InsecureLinks = c.tree.munge, module.InsecureLinks
+	o.MungeLinks, o.InsecureLinks = d.Tree.Munge, module.InsecureLinks
 	if o.FakeSuper && !module.FakeSuper {
 		o.Super = options.On // as in rsync, only the module can have attributes stand for owners and devices
 	}
 	if o.FakeSuper = module.FakeSuper; o.FakeSuper {
 		o.Super, o.Xattrs = options.Unset, min(o.Xattrs, 1)
 	}
-	if o.LogFileFormat = c.o.LogFileFormat; !c.o.Given.LogFileFormat && module.TransferLogging {
-		o.LogFileFormat = c.text(module.LogFormat)
+	if o.LogFileFormat = d.Daemon.LogFileFormat; !d.Daemon.Given.LogFileFormat && module.TransferLogging {
+		o.LogFileFormat = d.Text(module.LogFormat)
 	}
-	if c.tree.bounded {
+	if d.Tree.Bounded {
 		o.BackupDir, o.TempDir = noClimbing(o.BackupDir), noClimbing(o.TempDir)
 	}
-	if dir := c.text(module.TempDir); !o.Sender {
-		o.TempDir = cmp.Or(dir, o.TempDir, c.o.TempDir)
+	if dir := d.Text(module.TempDir); !o.Sender {
+		o.TempDir = cmp.Or(dir, o.TempDir, d.Daemon.TempDir)
 	}
 	return o, nil
 }
@@ -176,23 +116,38 @@ func noClimbing(p string) string {
 }
 
 // permit refuses a transfer in a direction that the module does not allow.
-func (c *connection) permit(o *options.Options) error {
+func (d *Module) permit(_ *session.Session, o *options.Options, _ []string) error {
 	switch {
-	case o.Sender && c.module.WriteOnly:
+	case o.Sender && d.Config.WriteOnly:
 		return exit.Baref(exit.Usage, "ERROR: module is write only")
-	case !o.Sender && c.readOnly:
+	case !o.Sender && d.ReadOnly:
 		return exit.Baref(exit.Usage, "ERROR: module is read only")
-	case o.RemoveSentFiles && c.readOnly:
+	case o.RemoveSentFiles && d.ReadOnly:
 		return exit.Baref(exit.Usage, "ERROR: --remove-sent-files cannot be used with a read-only module")
-	case o.RemoveSourceFiles && c.readOnly:
+	case o.RemoveSourceFiles && d.ReadOnly:
 		return exit.Baref(exit.Usage, "ERROR: --remove-source-files cannot be used with a read-only module")
 	}
-	return policy.Check(o, &c.s.Policy)
+	return nil
+}
+
+func (d *Module) announce(paths []string) error { return d.Announce(paths) }
+
+func (d *Module) locate(s *session.Session, o *options.Options, paths []string) (_ []string, err error) {
+	if s.Policy.Chmod, err = d.chmod(o.Sender); err != nil {
+		return nil, err
+	}
+	if o.Sender {
+		d.Log("building file list")
+		return paths, nil
+	}
+	paths = append(paths, ".")[:max(len(paths), 1)]
+	paths[0] = d.Tree.Shown(paths[0])
+	return paths, d.checkDestination(o, paths[0])
 }
 
 // checkDestination refuses to write where the module's filter hides, or to take a basis from there.
-func (c *connection) checkDestination(o *options.Options, dest string) error {
-	t, clean := c.tree, path.Clean("/"+dest)
+func (d *Module) checkDestination(o *options.Options, dest string) error {
+	t, clean := d.Tree, path.Clean("/"+dest)
 	// The destination may turn out to be a file's name, and options then start beside it.
 	hides := func(p string) bool {
 		if p == "" || path.IsAbs(p) {
@@ -201,10 +156,10 @@ func (c *connection) checkDestination(o *options.Options, dest string) error {
 		return t.hides(path.Join(clean, p)[1:], true) || !strings.HasSuffix(dest, "/") && t.hides(path.Join(path.Dir(clean), p)[1:], true)
 	}
 	const rejected = "Your options have been rejected by the server."
-	if hides(o.BackupDir) || c.module.TempDir == "" && hides(o.TempDir) {
+	if hides(o.BackupDir) || d.Config.TempDir == "" && hides(o.TempDir) {
 		return exit.Errorf(exit.Unsupported, rejected)
 	}
-	c.log.printf("receiving file list")
+	d.Log("receiving file list")
 	if t.hides(clean[1:], true) || !strings.HasSuffix(dest, "/") && t.hides(clean[1:], false) {
 		return exit.Baref(exit.FileSelect, `ERROR: daemon has excluded destination "%s"`, dest)
 	}
@@ -213,7 +168,7 @@ func (c *connection) checkDestination(o *options.Options, dest string) error {
 	if slices.ContainsFunc(o.BasisDirs, hides) || partialElsewhere && hides(o.PartialDir) {
 		return exit.Baref(exit.Usage, rejected)
 	}
-	if c.module.TempDir != "" {
+	if d.Config.TempDir != "" {
 		t.open = path.Join(clean, o.TempDir)[1:]
 		if path.IsAbs(o.TempDir) {
 			t.open = path.Clean(o.TempDir)[1:]
@@ -221,3 +176,23 @@ func (c *connection) checkDestination(o *options.Options, dest string) error {
 	}
 	return nil
 }
+
+// chmod returns the module's change to the modes of what is sent, or else of what is received.
+func (d *Module) chmod(sending bool) (options.Chmod, error) {
+	name, text := "incoming chmod", d.Text(d.Config.IncomingChmod)
+	if sending {
+		name, text = "outgoing chmod", d.Text(d.Config.OutgoingChmod)
+	}
+	if text == "" {
+		return nil, nil
+	}
+	chmod, err := options.ParseChmod(text)
+	if err != nil {
+		// Going on would give files the very modes that it was to take away.
+		return nil, exit.Baref(exit.Usage, "Invalid %q directive: %s", name, text)
+	}
+	return chmod, nil
+}
+
+// lower returns the lower of two limits, of which 0 is none.
+func lower(a, b int) int { return min(cmp.Or(a, b), cmp.Or(b, a)) }

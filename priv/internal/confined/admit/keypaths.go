@@ -1,4 +1,4 @@
-package forced
+package admit
 
 import (
 	"errors"
@@ -6,19 +6,22 @@ import (
 	"slices"
 	"strings"
 
+	"gorsync/internal/control"
 	"gorsync/internal/options"
+	"gorsync/internal/report"
 	"gorsync/priv/internal/confined/policy"
 	"gorsync/priv/internal/confined/resolve"
+	"gorsync/priv/internal/confined/session"
 )
 
-// spaceOf returns the Space in which paths to read end in reads, and paths to write in writes.
-func (k *key) spaceOf(reads, writes []resolve.Tree) *resolve.Space {
+// SpaceOf returns the Space in which paths to read end in reads, and paths to write in writes.
+func (k *Key) SpaceOf(reads, writes []resolve.Tree) *resolve.Space {
 	jail := func(trees []resolve.Tree, option string) *resolve.Dir {
-		return k.root.Jailed(resolve.Jail{KeyOption: option, Trees: append([]resolve.Tree{}, trees...)})
+		return k.Root.Jailed(resolve.Jail{KeyOption: option, Trees: append([]resolve.Tree{}, trees...)})
 	}
 	reading, writing := jail(reads, "--allow-read"), jail(writes, "--allow-write")
 	return &resolve.Space{
-		Cwd: &resolve.Dir{FD: k.cwd.FD, Path: k.cwd.Path, Jail: reading.Jail}, Links: resolve.AnyLinks,
+		Cwd: &resolve.Dir{FD: k.Cwd.FD, Path: k.Cwd.Path, Jail: reading.Jail}, Links: resolve.AnyLinks,
 		Start: func(from *resolve.Dir, p string, write bool) (*resolve.Dir, string, error) {
 			if !path.IsAbs(p) {
 				p = from.Path + "/" + p
@@ -31,70 +34,72 @@ func (k *key) spaceOf(reads, writes []resolve.Tree) *resolve.Space {
 	}
 }
 
-// readable returns the trees of --allow-write that the client may read too, or those that it may not.
-func (k *key) readable(may bool) []resolve.Tree {
-	return slices.DeleteFunc(slices.Clone(k.writes), func(w resolve.Tree) bool {
-		return may != (!k.WriteOnly && slices.ContainsFunc(k.reads, func(r resolve.Tree) bool { return r.Holds(w.Path) }))
+// Readable returns the trees of --allow-write that the client may read too, or those that it may not.
+func (k *Key) Readable(may bool) []resolve.Tree {
+	return slices.DeleteFunc(slices.Clone(k.Writes), func(w resolve.Tree) bool {
+		return may != (!k.WriteOnly && slices.ContainsFunc(k.Reads, func(r resolve.Tree) bool { return r.Holds(w.Path) }))
 	})
 }
 
-// spaceFor returns the Space of a request, and whether it writes where the client
+// SpaceFor returns the Space of a request, and whether it writes where the client
 // may not read. Such a tree never shares a Space's writing with one that the client may
 // read, or a backup or a hard link could carry its files there.
-func (k *key) spaceFor(o *options.Options, dest string) (_ *resolve.Space, blind bool) {
+func (k *Key) SpaceFor(o *options.Options, dest string) (_ *resolve.Space, blind bool) {
 	switch {
-	case k.top != nil:
-		return policy.Jailed(k.top, resolve.Jail{KeyOption: "--restrict"}), k.WriteOnly
+	case k.Top != nil:
+		return policy.Jailed(k.Top, resolve.Jail{KeyOption: "--restrict"}), k.WriteOnly
 	case o.Sender && o.RemoveSourceFiles:
-		space := k.spaceOf(k.readable(true), nil)
+		space := k.SpaceOf(k.Readable(true), nil)
 		space.Cwd.Jail.KeyOption = "--allow-write"
 		return space, false
 	case o.Sender:
-		return k.spaceOf(k.reads, nil), false
+		return k.SpaceOf(k.Reads, nil), false
 	}
-	hidden := k.readable(false)
-	space := k.spaceOf(slices.Concat(k.reads, hidden), hidden)
+	hidden := k.Readable(false)
+	space := k.SpaceOf(slices.Concat(k.Reads, hidden), hidden)
 	if leaves(space, nil, "", dest, resolve.Destination) == nil || k.WriteOnly {
 		return space, true
 	}
-	return k.spaceOf(k.reads, k.readable(true)), false
+	return k.SpaceOf(k.Reads, k.Readable(true)), false
 }
 
-// expand does to the client's paths what a shell would. Wildcards match only what the client may list.
-func (k *key) expand(o *options.Options, patterns []string) (paths []string, err error) {
-	space, home := k.spaceOf(k.reads, nil), k.cwd.Path
-	if k.top != nil {
-		space, home = policy.Jailed(k.top, resolve.Jail{KeyOption: "--restrict"}), "."
+// wildcards does to the client's paths what a shell would. They match only what the client may list.
+func (k *Key) wildcards(_ *session.Session, m *control.Arguments) (*wildcards, error) {
+	w := &wildcards{space: k.SpaceOf(k.Reads, nil), literal: options.Unescape}
+	w.failure = func(pattern string, _ error) error {
+		return policy.Refuse(k.rule(), "%q, which matches too many files", report.Clipped(pattern, 200))
 	}
-	literal := options.Unescape
-	if o.SecludedArgs {
-		literal, home = func(p string) string { return p }, ""
+	home := k.Cwd.Path
+	if k.Top != nil {
+		w.space, home = policy.Jailed(k.Top, resolve.Jail{KeyOption: "--restrict"}), "."
 	}
-	size := 0
-	for _, pattern := range patterns {
-		if pattern = k.alias(fromHome(pattern, home)); k.WriteOnly {
-			paths = append(paths, literal(pattern))
-			continue
-		}
-		found, err := space.Glob(pattern, o.SecludedArgs, nil, literal)
-		for _, p := range found {
-			size += len(p)
-		}
-		if paths = append(paths, found...); err != nil || len(paths) > maxPaths || size > resolve.MaxGlobBytes {
-			return nil, policy.Refuse(k.rule(), "%q, which matches too many files", clipped(pattern, 200))
-		}
+	if k.WriteOnly {
+		w.space = nil
 	}
-	return paths, nil
+	if secluded(m.Settings) {
+		w.literal, w.dots, home = nil, true, ""
+	}
+	for _, pattern := range m.Paths[min(1, len(m.Paths)):] {
+		w.patterns = append(w.patterns, k.alias(FromHome(pattern, home)))
+	}
+	return w, nil
 }
 
-const maxPaths = 1 << 20
+func secluded(settings []options.Setting) (on bool) {
+	for _, s := range settings {
+		if opt, _ := options.Lookup(s.Name); opt.Name == "secluded-args" || opt.Negates == "secluded-args" {
+			on = opt.Negates == ""
+		}
+	}
+	return on
+}
 
 // alias applies rrsync's -absolute.
-func (k *key) alias(p string) string {
-	if !k.absolute {
+func (k *Key) alias(p string) string {
+	if !k.Absolute {
 		return p
 	}
-	for _, top := range [...]string{k.top.Path, path.Clean(k.Dir)} {
+	for _, top := range [...]string{k.Top.Path, path.Clean(k.Dir)} {
 		if rest, inside := resolve.Below(top, p); inside && path.IsAbs(top) {
 			return "/" + rest
 		}
@@ -107,7 +112,7 @@ func (k *key) alias(p string) string {
 
 func refusal(err error, what, p string) error {
 	if outside, ok := errors.AsType[*resolve.KeyError](err); ok {
-		return policy.Refuse(outside.Option, "%s %q, which leads out of what the key may use", what, clipped(p, 200))
+		return policy.Refuse(outside.Option, "%s %q, which leads out of what the key may use", what, report.Clipped(p, 200))
 	}
 	return nil
 }
@@ -139,7 +144,7 @@ func checkSources(space *resolve.Space, paths []string) error {
 	return nil
 }
 
-func (k *key) checkDest(space *resolve.Space, o *options.Options, dest string) error {
+func (k *Key) checkDest(space *resolve.Space, o *options.Options, dest string) error {
 	if err := leaves(space, nil, "the destination", dest, resolve.Destination); err != nil {
 		return err
 	}
@@ -188,4 +193,12 @@ func fromDest(space *resolve.Space, dest, p string) string {
 		return "/" + path.Join(strings.TrimLeft(dest, "/"), p) // so that ".." does not stop at the top
 	}
 	return path.Join(dest, p)
+}
+
+// FromHome expands a leading tilde, which no shell has done.
+func FromHome(p, home string) string {
+	if home != "" && (p == "~" || strings.HasPrefix(p, "~/")) {
+		return home + p[1:]
+	}
+	return p
 }

@@ -1,0 +1,276 @@
+package grant
+
+import (
+	"maps"
+	"path"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"gorsync/internal/control"
+	"gorsync/internal/exit"
+	"gorsync/internal/sys"
+	"gorsync/priv/internal/confined/lock"
+	"gorsync/priv/internal/confined/mounts"
+	"gorsync/priv/internal/confined/procfd"
+	"gorsync/priv/internal/confined/resolve"
+	"gorsync/sandbox"
+)
+
+// This file says what the monitor keeps for itself, to serve a grant.
+
+// NextLock returns the Job's Lock.
+func (j *Job) NextLock() *lock.Lock {
+	if j.Lock == nil {
+		j.Lock = lock.New(j.Layers)
+	}
+	return j.Lock
+}
+
+// ToKillOthers returns what the monitor must keep to end a protocol child or a remote shell, which may be another user's.
+func (j *Job) ToKillOthers() sandbox.Caps {
+	if j.Layers.Root || j.User != nil {
+		return sandbox.CapKill
+	}
+	return 0
+}
+
+// monitorRights returns what the monitor needs in r.
+func (r *root) monitorRights() sandbox.Rights {
+	switch {
+	case r.rights&sandbox.MakeFile != 0:
+		// It flushes directories, and moves files of any kind for the child.
+		return r.rights | sandbox.ReadDir | lock.Write&^sandbox.Remove
+	case r.role == roleLinkBasis:
+		return r.rights | lock.LinkFrom
+	}
+	return r.rights
+}
+
+func (g *Grant) allowMonitor(dir *resolve.Dir, rights sandbox.Rights) error {
+	var fs unix.Statfs_t
+	if g.Layers.ABI > 0 && sys.Fstatfs(dir.FD, &fs) == nil && fs.Type == unix.ECRYPTFS_SUPER_MAGIC {
+		return exit.Errorf(exit.Unsupported, "cannot confine the transfer to %q: Landlock does not work on eCryptfs", dir.Abs()).
+			WithHint("run without this layer: --sandbox-without=landlock")
+	}
+	if g.Options.DryRun || g.Options.OnlyWriteBatch {
+		rights &^= lock.LinkFrom
+	}
+	if g.makesDevices() && rights&sandbox.MakeFile != 0 {
+		rights |= sandbox.Remove // to put a real node in the place of its stand-in
+	}
+	return g.Lock.Allow(dir.FD, dir.Path, rights)
+}
+
+func (g *Grant) writes() bool {
+	return g.Pledge == sandbox.PledgeWrite || g.Pledge == sandbox.PledgeCreate
+}
+
+func (g *Grant) makesDevices() bool {
+	o := g.Options
+	return g.writes() && o.Devices && !o.DropD && !o.FakeSuper && !g.Policy.NoDevices && g.privileged()
+}
+
+// CompleteLock adds to the Job's Lock all that the making of the grant has not. The Job's Rules must be final.
+func (g *Grant) CompleteLock() error {
+	defer g.rest()
+	g.allowCalls()
+	g.Lock.Hold(g.mirrors.descriptors()...)
+	var anywhere sandbox.Rights
+	if g.RulesReachAnywhere() {
+		anywhere = sandbox.ReadFile
+	}
+	for _, r := range g.roots {
+		if r.follow >= followToDirs {
+			anywhere |= r.monitorRights() &^ sandbox.Remove
+		}
+		if r.follow >= followToDirs && r.role == roleDest {
+			anywhere |= r.rights
+		}
+		if r.role == roleDest && r.hasSingleNames() {
+			// Landlock cannot give the right to make or replace just one name.
+			if err := g.allowMonitor(r.dir, r.monitorRights()); err != nil {
+				return err
+			}
+		}
+		switch {
+		case r.role == roleDest && r.follow != followNone:
+			g.reachFromTop() // to tell a symlink to a directory outside from one that leads nowhere
+		case r.role == roleSource && (r.reopen != nil || g.Options.Relative):
+			g.reachFromTop()
+		case r.reopen == nil:
+			g.Lock.Reach(r.dir.FD)
+		}
+	}
+	for _, made := range g.unused {
+		g.Lock.Reach(made.above.FD)
+		if err := g.allowMonitor(made.above, sandbox.RemoveDir); err != nil {
+			return err
+		}
+	}
+	if anywhere != 0 || g.readsRules() {
+		g.reachFromTop()
+	}
+	if err := g.allowAnywhere(anywhere); err != nil {
+		return err
+	}
+	return g.allowFleeting()
+}
+
+// hasSingleNames reports whether r covers a name that is no root of its own.
+func (r *root) hasSingleNames() bool {
+	return slices.ContainsFunc(slices.Collect(maps.Keys(r.names)), func(name string) bool {
+		return !slices.ContainsFunc(r.Grants, func(g control.Grant) bool { return g.Path == name })
+	})
+}
+
+// allowCalls leaves the monitor the child's calls and capabilities, and the calls by path that the options need.
+func (g *Grant) allowCalls() {
+	l, o := g.Lock, g.Options
+	l.User, l.Keep, l.Pledge = g.User, l.Keep|g.Keep, max(l.Pledge, g.Pledge)
+	if !g.writes() {
+		return
+	}
+	l.Extras |= sandbox.SetModes
+	if (o.Perms || o.Executability) && !g.Policy.NoSetID {
+		l.Extras |= sandbox.SetUserID
+	}
+	if (o.Owner || o.Group) && !o.FakeSuper {
+		l.Extras |= sandbox.SetOwners
+	}
+	if o.ACLs || o.Xattrs > 0 || o.FakeSuper {
+		l.Extras |= sandbox.SetAttributes
+	}
+	if g.makesDevices() {
+		// A real node takes the place of its stand-in, with that one's owner and attributes.
+		l.Extras |= sandbox.MakeDevices | sandbox.SetOwners | sandbox.SetAttributes
+		l.Keep, l.Pledge = l.Keep|sandbox.CapMknod, sandbox.PledgeWrite
+	}
+}
+
+// top returns the directory that no path of the Job can leave, or nil if there is none.
+func (j *Job) top() *resolve.Dir {
+	if jail := j.Space.Cwd.Jail; jail != nil && !jail.Leaky {
+		return jail.Top
+	}
+	return nil
+}
+
+// reachFromTop says that the monitor still walks paths of the command line, or follows symlinks.
+func (g *Grant) reachFromTop() {
+	if top := g.top(); top != nil {
+		g.Lock.Reach(top.FD)
+	} else {
+		g.Lock.ReachAnywhere()
+	}
+}
+
+// allowAnywhere gives rights wherever a symlink or a rule may lead. For a restricted peer, an earlier lock still holds.
+func (g *Grant) allowAnywhere(rights sandbox.Rights) (err error) {
+	top := g.top()
+	if rights == 0 {
+		return nil
+	} else if top == nil {
+		if top, err = resolve.Root(); err != nil {
+			return cannotGrant(top, err)
+		}
+		defer top.Close()
+	}
+	return g.Lock.Allow(top.FD, top.Path, rights)
+}
+
+// allowFleeting is for lent roots that Landlock may not know again: their filesystem makes up its inodes,
+// or may be unmounted and mounted anew while nothing holds it. The monitor gets a directory above them that lasts.
+func (g *Grant) allowFleeting() error {
+	if g.kept < maxKept {
+		return nil
+	}
+	var first *root
+	above, automounts := "", mounts.Automounts()
+	for _, r := range g.roots {
+		lasting := ""
+		if r.reopen != nil && (r.was.dev == 0 || r.was.ino == 0) {
+			lasting = path.Dir(r.dir.Path)
+		}
+		for _, gap := range automounts {
+			if r.reopen != nil && gap.Hides(r.dir.Path) && gap.Within {
+				lasting = gap.Path
+			} else if r.reopen != nil && gap.Hides(r.dir.Path) {
+				lasting = path.Dir(gap.Path)
+			}
+		}
+		if lasting != "" && first == nil {
+			first, above = r, lasting
+		} else if lasting != "" {
+			above = resolve.CommonDir(above, lasting)
+		}
+	}
+	if first == nil {
+		return nil
+	}
+	dir, err := g.climb(first, above) // which stays open, and so stays what it is
+	if err != nil {
+		return nil // each root has its own rule too
+	}
+	return g.Lock.Allow(dir.FD, above, first.monitorRights())
+}
+
+// allowFile lets the monitor open a single file that is sent: the argument a in r, which fd refers to and parent holds.
+// Landlock knows a file by its inode, and another may take its name before it is sent. So the file is pinned, to be
+// sent as it was. Where it cannot be, or the name is to be removed, the monitor gets the directory.
+func (s *sourceGrant) allowFile(r *root, a *argument, parent *resolve.Dir, fd int) error {
+	name := a.Name
+	if _, seen := r.pinned[name]; seen || s.follow != followNone {
+		return nil // with a symlink to follow it can read anywhere
+	}
+	if s.many || a.Contents || s.rights != readRights || s.pins >= maxPins() || procfd.Dir() < 0 {
+		return s.allowDir(parent, sandbox.ReadFile)
+	}
+	file := &resolve.Dir{FD: fd, Path: path.Join(parent.Path, path.Base(name)), Jail: parent.Jail}
+	pin, err := plainCopy(file)
+	if err != nil {
+		return cannotGrant(file, err)
+	}
+	if r.pinned == nil {
+		r.pinned = make(map[string]int)
+	}
+	r.pinned[name] = pin
+	s.pins++
+	return s.allowMonitor(file, sandbox.ReadFile)
+}
+
+// allowDir is allowMonitor for the directory of what may be very many files.
+func (s *sourceGrant) allowDir(dir *resolve.Dir, rights sandbox.Rights) error {
+	if s.allowed[dir.Path]&rights == rights {
+		return nil
+	}
+	s.allowed[dir.Path] |= rights
+	return s.allowMonitor(dir, rights)
+}
+
+// maxPins leaves most descriptors for other uses.
+func maxPins() int {
+	limit := unix.Rlimit{Cur: 1024}
+	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &limit) // the usual limit stands in
+	return int(min(limit.Cur/16, control.MaxTop))
+}
+
+// pinnedStat changes st to that of the file which was pinned, if another has taken the name of s.
+func (s *spot) pinnedStat(st *unix.Stat_t) error {
+	if pin, ok := s.root.pinned[s.place.Path]; ok {
+		var was unix.Stat_t
+		if err := sys.Fstat(pin, &was); err != nil || idOf(&was) != idOf(st) {
+			*st = was
+			return err
+		}
+	}
+	return nil
+}
+
+// openPinned opens the file that was pinned for s, after its name has failed with err.
+func (s *spot) openPinned(flags int, err error) (int, error) {
+	if pin, ok := s.root.pinned[s.place.Path]; ok && (err == unix.EACCES || err == unix.ELOOP) {
+		return sys.Openat(procfd.Dir(), procfd.Name(pin), flags&^unix.O_NOFOLLOW, 0)
+	}
+	return -1, err
+}
