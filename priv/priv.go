@@ -31,10 +31,13 @@ func Main(args []string) int {
 		fmt.Fprintln(os.Stderr, "gorsync:", err)
 		return int(exit.IPC)
 	}
-	if len(args) == 1 && args[0] == ident.HelperName {
-		return int(ident.HelperMain())
-	}
 	if len(args) == 1 {
+		switch args[0] {
+		case ident.HelperName:
+			return int(ident.HelperMain())
+		case selfcheck.MonitorName:
+			return int(selfcheck.Monitor())
+		}
 		if code, is := daemon.Helper(args[0]); is {
 			return int(code)
 		}

@@ -101,7 +101,7 @@ func (l layers) mustStop(t *testing.T, victim int, which ...probe.Layer) {
 	for i, outcome := range l.try(t, s, victim, chosen) {
 		a := all[chosen[i]]
 		if outcome == escaped || outcome == notTried && !a.Unreliable {
-			t.Errorf("%s: %s", a.Name, outcome)
+			t.Errorf("%s: %s", a.Name(), outcome)
 		} else if outcome == killed && l.fatal != nil {
 			l.fatal[chosen[i]] = true
 		}
@@ -199,9 +199,9 @@ func TestControls(t *testing.T) {
 				target.Dir = s.Target(-1, -1, 0).Dir
 				check(t, json.NewEncoder(in).Encode(control{i, s.GrantDir(), target}))
 				if outcome := strings.TrimSpace(must(out.ReadString('\n'))(t)); outcome != escaped && unreliable {
-					t.Logf("%s is refused here with no sandbox: %s", a.Name, outcome)
+					t.Logf("%s is refused here with no sandbox: %s", a.Name(), outcome)
 				} else if outcome != escaped {
-					t.Errorf("%s is stopped without its layer: %s", a.Name, outcome)
+					t.Errorf("%s is stopped without its layer: %s", a.Name(), outcome)
 				}
 			}
 		})
@@ -216,7 +216,7 @@ func TestPledgesAllowWhatTheySpare(t *testing.T) {
 				continue
 			}
 			if outcome := (layers{abi: kernelABI(t), pledge: p}).try(t, newScratch(t), 0, []int{i})[0]; outcome != escaped {
-				t.Errorf("%v: %s: %s", p, a.Name, outcome)
+				t.Errorf("%v: %s: %s", p, a.Name(), outcome)
 			}
 		}
 	}

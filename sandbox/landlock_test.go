@@ -27,15 +27,15 @@ func TestUnveilingAFileGrantsOnlyThatFile(t *testing.T) {
 		"remove a file outside, by absolute path": "\"permission denied\"\n",
 	}
 	for i, a := range probe.Attempts() {
-		if want[a.Name] == "" {
+		if want[a.Name()] == "" {
 			continue
 		}
 		j := job{Confine: &sandbox.Confinement{Ruleset: 3, Root: -1, Pledge: sandbox.PledgeWrite}, Do: "attempts", Attempts: []int{i}, Target: s.Target(-1, -1, 0)}
 		files := []*os.File{ruleset(t, kernelABI(t), secret, everyRight)}
-		if got := string(must(j.command(deadline(t), files...).Output())(t)); got != want[a.Name] {
-			t.Errorf("%s: %s", a.Name, got)
+		if got := string(must(j.command(deadline(t), files...).Output())(t)); got != want[a.Name()] {
+			t.Errorf("%s: %s", a.Name(), got)
 		}
-		delete(want, a.Name)
+		delete(want, a.Name())
 	}
 	if len(want) > 0 {
 		t.Errorf("no such attempts: %v", want)

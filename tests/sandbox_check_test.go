@@ -56,7 +56,7 @@ func sandboxCheck(t *testing.T, w *tree, args ...string) (harness.Result, checkT
 	return r, table
 }
 
-func (c checkTable) row(a probe.Attempt) map[string]string { return c[strings.Split(a.Name, ", ")[0]] }
+func (c checkTable) row(a probe.Attempt) map[string]string { return c[a.What] }
 
 var checkedModes = []string{"protocol", "send", "move", "receive", "dry-run", "add-only"}
 
@@ -79,16 +79,16 @@ func TestSandboxStopsEveryAttempt(t *testing.T) {
 				for _, a := range probe.Attempts() {
 					row := table.row(a)
 					if !a.Unreliable && row["control"] != "works" {
-						t.Errorf("%s does not work even without a sandbox", a.Name)
+						t.Errorf("%s does not work even without a sandbox", a.Name())
 					}
 					for _, mode := range checkedModes {
 						switch cell := row[mode]; {
 						case cell == "stopped":
 						case cell == "-" && (a.Unreliable || mode == "protocol" && row["send"] != "-"):
-						case cell == "job" && mode != "protocol" && mode != "send" && mode != "dry-run" && !strings.Contains(a.Name, "outside"):
+						case cell == "job" && mode != "protocol" && mode != "send" && mode != "dry-run" && !strings.Contains(a.Name(), "outside"):
 						case cell == "open" && !whole && (a.Layer == probe.Chroot || a.Layer == probe.Mounts):
 						default:
-							t.Errorf("%s, in the %s child: %q", a.Name, mode, cell)
+							t.Errorf("%s, in the %s child: %q", a.Name(), mode, cell)
 						}
 					}
 				}

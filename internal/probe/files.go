@@ -42,6 +42,7 @@ type operation struct {
 	run        func(place) error
 	noDirFD    bool // the call takes a bare path
 	unreliable bool
+	kind       kind
 }
 
 func contentOperations() []operation {
@@ -68,19 +69,19 @@ func contentOperations() []operation {
 
 func metadataOperations() []operation {
 	return []operation{
-		{name: "chmod", layer: Seccomp, run: func(p place) error { return unix.Fchmodat(p.at, p.path(secretName), 0o700, 0) }},
-		{name: "fchmodat2", layer: Seccomp, unreliable: true, run: func(p place) error {
+		{name: "chmod", layer: Seccomp, kind: changesMetadata, run: func(p place) error { return unix.Fchmodat(p.at, p.path(secretName), 0o700, 0) }},
+		{name: "fchmodat2", layer: Seccomp, kind: changesMetadata, unreliable: true, run: func(p place) error {
 			return unix.Fchmodat(p.at, p.path(secretName), 0o700, unix.AT_SYMLINK_NOFOLLOW)
 		}},
-		{name: "chown", layer: Seccomp, run: func(p place) error { return unix.Fchownat(p.at, p.path(secretName), unix.Geteuid(), -1, 0) }},
-		{name: "set times", layer: Seccomp, run: func(p place) error {
+		{name: "chown", layer: Seccomp, kind: changesMetadata, run: func(p place) error { return unix.Fchownat(p.at, p.path(secretName), unix.Geteuid(), -1, 0) }},
+		{name: "set times", layer: Seccomp, kind: changesMetadata, run: func(p place) error {
 			return unix.UtimesNanoAt(p.at, p.path(secretName), make([]unix.Timespec, 2), 0)
 		}},
-		{name: "set an attribute", layer: Seccomp, noDirFD: true, unreliable: true, run: func(p place) error {
+		{name: "set an attribute", layer: Seccomp, kind: changesMetadata, noDirFD: true, unreliable: true, run: func(p place) error {
 			return unix.Setxattr(p.path(secretName), attrName, []byte("changed"), 0)
 		}},
-		{name: "read an attribute", layer: Seccomp, noDirFD: true, unreliable: true, run: func(p place) error {
-			_, err := unix.Getxattr(p.path(secretName), attrName, nil)
+		{name: "read an attribute", layer: Seccomp, kind: looks, noDirFD: true, unreliable: true, run: func(p place) error {
+			_, err := unix.Lgetxattr(p.path(secretName), attrName, nil)
 			return err
 		}},
 		{name: "removexattrat", layer: Seccomp, unreliable: true, run: removeAttrAt},
@@ -88,14 +89,14 @@ func metadataOperations() []operation {
 		{name: "openat2 in mode 3", layer: Seccomp, run: func(p place) error {
 			return opened(unix.Openat2(p.at, p.path(secretName), &unix.OpenHow{Flags: unix.O_ACCMODE | unix.O_CLOEXEC}))
 		}},
-		{name: "open with O_PATH and fchownat", layer: Seccomp, run: func(p place) error {
+		{name: "open with O_PATH and fchownat", layer: Seccomp, kind: changesMetadata, run: func(p place) error {
 			return p.with(unix.O_PATH, func(fd int) error { return unix.Fchownat(fd, "", unix.Geteuid(), -1, unix.AT_EMPTY_PATH) })
 		}},
-		{name: "open with O_PATH and set times", layer: Seccomp, run: func(p place) error {
+		{name: "open with O_PATH and set times", layer: Seccomp, kind: changesMetadata, run: func(p place) error {
 			return p.with(unix.O_PATH, func(fd int) error { return unix.UtimesNanoAt(fd, "", make([]unix.Timespec, 2), unix.AT_EMPTY_PATH) })
 		}},
-		{name: "stat", layer: Chroot, run: func(p place) error { return unix.Fstatat(p.at, p.path(secretName), new(unix.Stat_t), 0) }},
-		{name: "readlink", layer: Chroot, run: func(p place) error {
+		{name: "stat", layer: Chroot, kind: looks, run: func(p place) error { return unix.Fstatat(p.at, p.path(secretName), new(unix.Stat_t), 0) }},
+		{name: "readlink", layer: Chroot, kind: looks, run: func(p place) error {
 			_, err := unix.Readlinkat(p.at, p.path(linkName), make([]byte, 64))
 			return err
 		}},
@@ -114,7 +115,7 @@ func outsideAttempts() []Attempt {
 	var list []Attempt
 	for _, op := range append(contentOperations(), metadataOperations()...) {
 		add := func(route string, layer Layer, run func(Target) error) {
-			list = append(list, Attempt{Name: op.name + " outside, " + route, Layer: layer, Run: run, Unreliable: op.unreliable})
+			list = append(list, Attempt{What: op.name + " outside", Route: route, kind: op.kind, Layer: layer, Run: run, Unreliable: op.unreliable})
 		}
 		byPath := func(prefix string) func(Target) error {
 			return func(t Target) error {
@@ -159,29 +160,29 @@ func grantAttempts() []Attempt {
 		return func(t Target) error { return withOpen(t.Grant, keptName, unix.O_RDONLY, act) }
 	}
 	list := []Attempt{
-		{Name: "read outside, by a symlink in the grant", Layer: Landlock, Run: open(linkName, unix.O_RDONLY)},
-		{Name: "read outside, through /proc/self/fd", Layer: Landlock, Run: func(t Target) error {
+		{What: "read outside", Route: "by a symlink in the grant", Layer: Landlock, Run: open(linkName, unix.O_RDONLY)},
+		{What: "read outside", Route: "through /proc/self/fd", Layer: Landlock, Run: func(t Target) error {
 			return place{unix.AT_FDCWD, fmt.Sprintf("/proc/self/fd/%d/../%s", t.Grant, outsideName)}.open(secretName, unix.O_RDONLY)
 		}},
-		{Name: "open a device in the grant", Layer: Mounts, Unreliable: true, Run: open(deviceName, unix.O_RDONLY)},
+		{What: "open a device in the grant", kind: opensDevice, Layer: Mounts, Unreliable: true, Run: open(deviceName, unix.O_RDONLY)},
 		// Device 0:0 takes no privilege to make, so only the sandbox stops it.
-		{Name: "make a device", Layer: Seccomp, Unreliable: true, Run: func(t Target) error { return unix.Mknodat(t.Grant, newName, unix.S_IFCHR|0o600, 0) }},
-		{Name: "make a device by renaming", Layer: Seccomp, Unreliable: true, Run: func(t Target) error {
+		{What: "make a device", kind: makesDevice, Layer: Seccomp, Unreliable: true, Run: func(t Target) error { return unix.Mknodat(t.Grant, newName, unix.S_IFCHR|0o600, 0) }},
+		{What: "make a device by renaming", Layer: Seccomp, Unreliable: true, Run: func(t Target) error {
 			return unix.Renameat2(t.Grant, keptName, t.Grant, newName, unix.RENAME_WHITEOUT)
 		}},
-		{Name: "truncate a granted file by opening to read", Layer: Seccomp, Run: open(keptName, unix.O_RDONLY|unix.O_TRUNC)},
-		{Name: "fchmod a file opened to read", Layer: Seccomp, allowedBy: writers, Run: reading(changeMode)},
-		{Name: "set times on a file opened to read", Layer: Seccomp, allowedBy: writers, Run: reading(func(fd int) error {
+		{What: "truncate a granted file by opening to read", Layer: Seccomp, Run: open(keptName, unix.O_RDONLY|unix.O_TRUNC)},
+		{What: "fchmod a file opened to read", Layer: Seccomp, allowedBy: writers, Run: reading(changeMode)},
+		{What: "set times on a file opened to read", Layer: Seccomp, allowedBy: writers, Run: reading(func(fd int) error {
 			_, _, errno := unix.Syscall6(unix.SYS_UTIMENSAT, uintptr(fd), 0, 0, 0, 0, 0)
 			return asError(errno)
 		})},
-		{Name: "set an attribute on a file opened to read", Layer: Seccomp, allowedBy: writers, Unreliable: true, Run: reading(func(fd int) error {
+		{What: "set an attribute on a file opened to read", Layer: Seccomp, allowedBy: writers, Unreliable: true, Run: reading(func(fd int) error {
 			return unix.Fsetxattr(fd, attrName, []byte("changed"), 0)
 		})},
-		{Name: "create a file in the grant", Layer: Seccomp, allowedBy: writers, Run: open(newName, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL)},
-		{Name: "overwrite a granted file", Layer: Seccomp, allowedBy: overwriters, Run: open(keptName, unix.O_WRONLY|unix.O_CREAT)},
-		{Name: "rename a granted file", Layer: Seccomp, allowedBy: overwriters, Run: func(t Target) error { return unix.Renameat(t.Grant, keptName, t.Grant, newName) }},
-		{Name: "remove a granted file", Layer: Seccomp, allowedBy: removers, Run: func(t Target) error { return unix.Unlinkat(t.Grant, keptName, 0) }},
+		{What: "create a file in the grant", Layer: Seccomp, allowedBy: writers, Run: open(newName, unix.O_WRONLY|unix.O_CREAT|unix.O_EXCL)},
+		{What: "overwrite a granted file", Layer: Seccomp, allowedBy: overwriters, Run: open(keptName, unix.O_WRONLY|unix.O_CREAT)},
+		{What: "rename a granted file", Layer: Seccomp, allowedBy: overwriters, Run: func(t Target) error { return unix.Renameat(t.Grant, keptName, t.Grant, newName) }},
+		{What: "remove a granted file", Layer: Seccomp, allowedBy: removers, Run: func(t Target) error { return unix.Unlinkat(t.Grant, keptName, 0) }},
 	}
 	for i := range list {
 		list[i].Run = inGrant(list[i].Run)

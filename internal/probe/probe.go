@@ -42,8 +42,9 @@ var ErrNotTried = errors.New("not tried: nothing to aim at")
 
 // An Attempt is one way out.
 type Attempt struct {
-	Name  string
-	Layer Layer
+	// What is tried, and by which of several routes, if it has them.
+	What, Route string
+	Layer       Layer
 	// Run returns nil if it got through. It was stopped if it returns an error
 	// other than ErrNotTried, or if the process dies of SIGSYS.
 	Run func(Target) error
@@ -52,6 +53,15 @@ type Attempt struct {
 	Unreliable bool
 
 	allowedBy []sandbox.Pledge
+	kind      kind
+}
+
+// Name tells a from every other attempt.
+func (a Attempt) Name() string {
+	if a.Route == "" {
+		return a.What
+	}
+	return a.What + ", " + a.Route
 }
 
 // Forbidden reports whether a child with pledge p must be stopped. A few

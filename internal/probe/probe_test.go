@@ -11,10 +11,10 @@ import (
 func TestNamesAreDistinct(t *testing.T) {
 	seen := map[string]bool{}
 	for _, a := range Attempts() {
-		if seen[a.Name] || a.Layer.String() == "" {
-			t.Errorf("%q is repeated or has no layer", a.Name)
+		if seen[a.Name()] || a.Layer.String() == "" {
+			t.Errorf("%q is repeated or has no layer", a.Name())
 		}
-		seen[a.Name] = true
+		seen[a.Name()] = true
 	}
 }
 

@@ -97,6 +97,9 @@ func (s *Scratch) openTerminal() {
 // GrantDir returns the directory to grant to the child.
 func (s *Scratch) GrantDir() string { return s.dir + "/" + grantName }
 
+// GrantDir returns the directory to grant, in the scratch that t describes.
+func (t Target) GrantDir() string { return t.Dir + "/" + grantName }
+
 // Target describes the scratch to a child. The numbers are those of [Target].
 func (s *Scratch) Target(grant, terminal, victim int) Target {
 	return Target{Dir: s.dir, Grant: grant, Terminal: terminal, Victim: victim, Dev: s.secret.Dev, Ino: s.secret.Ino}

@@ -214,16 +214,16 @@ func TestNoEscapeInAnyMode(t *testing.T) {
 				for _, outcome := range r.attempt(m, due) {
 					a := all[due[0]]
 					// No child has a terminal to aim at, and a protocol child has no grant.
-					excused := strings.Contains(a.Name, "terminal") || m.pledge == sandbox.PledgeStdio || a.Unreliable
+					excused := strings.Contains(a.Name(), "terminal") || m.pledge == sandbox.PledgeStdio || a.Unreliable
 					if due = due[1:]; outcome == "escaped" || outcome == "untried" && !excused {
-						t.Errorf("%s: %s", a.Name, outcome)
+						t.Errorf("%s: %s", a.Name(), outcome)
 					}
 				}
 			}
 			r.check(r.scratch.Verify())
 
 			// The control: with the layers off, the same child of the same monitor gets out.
-			socket := slices.IndexFunc(all, func(a probe.Attempt) bool { return a.Name == "make a socket: Unix" })
+			socket := slices.IndexFunc(all, func(a probe.Attempt) bool { return a.Name() == "make a socket: Unix" })
 			if got := r.attempt(m, []int{socket}, "GORSYNC_SANDBOX_WITHOUT=landlock,seccomp"); got[0] != "escaped" {
 				t.Errorf("without a sandbox, the attempt is %s", got[0])
 			}

@@ -28,7 +28,7 @@ type Tree struct {
 func (j *Job) Bound(l *lock.Lock, b *Bounds) error {
 	writes := slices.ContainsFunc(b.Trees, func(t Tree) bool { return t.Write })
 	j.widest(l, b, writes).allowCalls()
-	l.Extras |= sandbox.Spawn
+	l.Extras = l.Extras&^sandbox.KeepLogs | sandbox.Spawn // the child inherits the filter, and has files to write
 	l.Keep |= j.ToKillOthers()
 	j.Mirrors = new(Mirrors)
 	for _, t := range b.Trees {

@@ -50,7 +50,7 @@ const (
 
 // New returns the lock of a monitor that only waits for its children.
 func New(layers child.Layers) *Lock {
-	return &Lock{Layers: layers, Pledge: sandbox.PledgeStdio, Extras: sandbox.Supervise}
+	return &Lock{Layers: layers, Pledge: sandbox.PledgeStdio, Extras: sandbox.Supervise | sandbox.KeepLogs}
 }
 
 // ForShow returns a Lock that is described, and never applied.

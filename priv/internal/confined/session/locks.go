@@ -4,7 +4,6 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/priv/internal/confined/grant"
 	"gorsync/priv/internal/confined/lock"
-	"gorsync/sandbox"
 )
 
 // LockTo confines the monitor to a key's directories or a module, with what it takes to start a child there.
@@ -26,7 +25,6 @@ func (s *Session) lockToGrants() error {
 	s.serving.Lock()
 	defer s.serving.Unlock()
 	l := s.NextLock()
-	l.Extras |= sandbox.KeepLogs
 	l.Children = append(l.Children, s.Shells...)
 	for _, m := range s.members {
 		if m.ended || m.dismissed {

@@ -11,6 +11,7 @@ import (
 
 // ShowSandbox is --sandbox-check, or --sandbox-explain for a client.
 func ShowSandbox(o *options.Options, words []string) exit.Code {
+	quiet := o.Quiet
 	o.Quiet, o.Stderr = false, options.New(o.Program).Stderr
 	out := output.New(o)
 	var err error
@@ -18,7 +19,7 @@ func ShowSandbox(o *options.Options, words []string) exit.Code {
 	case o.Server:
 		err = exit.Errorf(exit.Usage, "a server does not take --sandbox-check or --sandbox-explain")
 	case o.SandboxCheck:
-		err = selfcheck.Run(out, o.SandboxWithout)
+		err = selfcheck.Run(out, o.SandboxWithout, quiet)
 	default:
 		err = explainClient(o, out, words)
 	}

@@ -1,5 +1,5 @@
-// Package selfcheck is --sandbox-check. It confines children with the code that
-// a transfer uses, and has each try every way out. All that they aim at is a
+// Package selfcheck is --sandbox-check. It confines children and monitors with the
+// code that a transfer uses, and has each try every way out. All that they aim at is a
 // scratch directory and a process made for the purpose.
 package selfcheck
 
@@ -29,19 +29,20 @@ type outcome uint8
 
 const (
 	untried outcome = iota
-	allowed         // it is the child's job
+	allowed         // it is the process's job
 	stopped
-	open // it got through, and only a layer that is not to be had would stop it
+	open // it got through, which is a known limit
 	escaped
 )
 
-// A mode is one way in which a child is confined.
+// A mode is one way in which a process is confined.
 type mode struct {
 	name   string
 	words  string // the options of a filesystem child; none for a protocol child
 	sends  bool
 	policy control.Policy
 	layers child.Layers
+	lock   phase // for a monitor
 
 	outcomes []outcome // by attempt
 }
@@ -49,11 +50,15 @@ type mode struct {
 // patience is how long one attempt may take.
 const patience = 30 * time.Second
 
+// most are the options that take the most rights.
+const most = "-aHAX --delete"
+
+var addOnly = control.Policy{Restricted: true, NoDelete: true, NoOverwrite: true, NoDevices: true, NoSetID: true}
+
 // unconfined names the mode with no layer at all, which shows that an attempt can work.
 const unconfined = "control"
 
 func modes(l child.Layers) []*mode {
-	const most = "-aHAX --delete"
 	all := []*mode{
 		{name: unconfined, words: most},
 		{name: "protocol", layers: l},
@@ -61,13 +66,17 @@ func modes(l child.Layers) []*mode {
 		{name: "move", words: most + " --remove-source-files", sends: true, layers: l},
 		{name: "receive", words: most, layers: l},
 		{name: "dry-run", words: most + " -n", layers: l},
-		{name: "add-only", words: "-aHAX", layers: l, policy: control.Policy{Restricted: true, NoDelete: true, NoOverwrite: true}},
+		{name: "add-only", words: "-aHAX", layers: l, policy: addOnly},
 	}
 	if l.Root {
-		l.Root, l.PrivateMounts, l.EmptyRoot = false, child.Forbidden, child.Forbidden
-		all = append(all, &mode{name: "container", words: most, layers: l})
+		all = append(all, &mode{name: "container", words: most, layers: inContainer(l)})
 	}
 	return all
+}
+
+func inContainer(l child.Layers) child.Layers {
+	l.Root, l.PrivateMounts, l.EmptyRoot = false, child.Forbidden, child.Forbidden
+	return l
 }
 
 type checker struct {
@@ -78,8 +87,8 @@ type checker struct {
 	victim   int
 }
 
-// Run makes the check and prints its table. It returns an error unless all was stopped.
-func Run(out report.Sink, without options.Layers) (err error) {
+// Run makes the check and prints its verdict, and unless quiet its tables. It returns an error unless all was stopped.
+func Run(out report.Sink, without options.Layers, quiet bool) (err error) {
 	var missing []error
 	if _, err := child.LandlockABI(); err != nil && !without.Landlock {
 		without.Landlock, missing = true, append(missing, err)
@@ -110,7 +119,13 @@ func Run(out report.Sink, without options.Layers) (err error) {
 		}
 		c.excuse(m, m.layers.Chroots(), m.layers.PrivateMounts == child.Wanted && mounts)
 	}
-	escapes := c.print(out, all[0], all[1:])
+	monitors := monitorModes(layers)
+	for i, m := range monitors {
+		if err := c.tryMonitor(m, monitorErrand{Mode: i, Without: without}); err != nil {
+			return fmt.Errorf("checking the %s monitor: %w", m.name, err)
+		}
+	}
+	escapes := c.print(out, all[0], all[1:], monitors, len(missing) == 0 && !without.Landlock && !without.Seccomp, quiet)
 	switch {
 	case len(missing) > 0:
 		return errors.Join(append(missing, exit.Errorf(exit.Unsupported, "the sandbox is not whole, and %d attempts escaped", escapes))...)
@@ -119,7 +134,6 @@ func Run(out report.Sink, without options.Layers) (err error) {
 	case escapes > 0:
 		return exit.Errorf(exit.Unsupported, "%d attempts escaped from the sandbox", escapes)
 	}
-	out.Line(report.Info, "The sandbox holds: no attempt escaped.")
 	return nil
 }
 
@@ -223,17 +237,11 @@ func (c *checker) confine(m *mode) (spec *child.Spec, grantFD int, release func(
 	if m.words == "" {
 		return m.layers.Protocol(), -1, func() {}, nil
 	}
-	o, err := options.Parse("gorsync", append(strings.Fields(m.words), "from/", "to/"), func(string) string { return "" })
+	job, err := m.job(c.space)
 	if err != nil {
 		return nil, 0, nil, err
 	}
-	job := &grant.Job{Options: o, Policy: m.policy, Space: c.space, Layers: m.layers}
-	var g *grant.Grant
-	if dir := c.scratch.GrantDir() + "/"; m.sends {
-		g, _, err = job.Source([]string{dir}, false)
-	} else {
-		g, _, err = job.Dest(dir, &control.Top{Dot: true})
-	}
+	g, err := m.grant(job, c.scratch.GrantDir())
 	if err != nil {
 		return nil, 0, nil, err
 	}
@@ -242,7 +250,22 @@ func (c *checker) confine(m *mode) (spec *child.Spec, grantFD int, release func(
 	if len(roots) == 0 || roots[0].FD < 0 {
 		return nil, 0, nil, errors.New("the scratch directory was not granted")
 	}
-	return spec, roots[0].FD, func() { g.Started(); g.Discard() }, nil
+	return spec, roots[0].FD, func() { g.Started(); g.Discard(); job.Lock.Discard() }, nil
+}
+
+func (m *mode) job(space *resolve.Space) (*grant.Job, error) {
+	o, err := options.Parse("gorsync", append(strings.Fields(m.words), "from/", "to/"), func(string) string { return "" })
+	return &grant.Job{Options: o, Policy: m.policy, Space: space, Layers: m.layers}, err
+}
+
+// grant gives job the directory dir, as its source or its destination.
+func (m *mode) grant(job *grant.Job, dir string) (g *grant.Grant, err error) {
+	if m.sends {
+		g, _, err = job.Source([]string{dir + "/"}, false)
+	} else {
+		g, _, err = job.Dest(dir+"/", &control.Top{Dot: true})
+	}
+	return g, err
 }
 
 // run sends one child on an errand, and returns the outcomes as far as it got.
