@@ -69,3 +69,16 @@ func TestForcedCopyAsKeepsEveryNewFile(t *testing.T) {
 		t.Errorf("%d files of 100 arrived", len(got))
 	}
 }
+
+// Another connection may link a file into a snapshot while this one is writing to it.
+func TestForcedStopsWritingToAFileThatGainsALink(t *testing.T) {
+	k := newKey(t, inRoot)
+	k.File("load/old", harness.Random(1, 16<<20))
+	run := k.Start(k.cmd("-a --inplace --bwlimit=1000 load/old host:"))
+	harness.Await(t, "the first write", func() bool { return k.stat("srv/root/old").Size() > 3 })
+	k.Link("srv/outside/snapshot", "srv/root/old")
+	r := run.Wait()
+	if k.says(r, "the file has other names"); r.Exit == 0 || k.stat("srv/outside/snapshot").Size() == 16<<20 {
+		t.Errorf("the upload went on:\n%v", r)
+	}
+}
