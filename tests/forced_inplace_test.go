@@ -3,6 +3,7 @@ package tests
 import (
 	"fmt"
 	"os"
+	"path/filepath"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -53,20 +54,20 @@ func TestForcedGivesASetIDFileNoNewName(t *testing.T) {
 	}
 }
 
-// A file without a name can be linked only by the thread that opened it, and a long one gives the work time to move.
+// A file without a name can be linked only by the thread that opened it, and busy workers move between threads.
 func TestForcedCopyAsKeepsEveryNewFile(t *testing.T) {
 	harness.NeedRoot(t)
 	k := newKey(t, appendOnly+"--copy-as=61001:61001")
-	data := harness.Random(1, 300_000)
-	for i := range 100 {
-		k.File(fmt.Sprint("load/", i), data)
+	data := harness.Random(1, 20_000)
+	for i := range 2000 {
+		k.File(fmt.Sprint("load/", i%10, "/", i), data)
 	}
 	if err := unix.Chown(k.Path("srv/root"), 61001, 61001); err != nil {
 		t.Fatal(err)
 	}
-	k.must("-rz load/ host:day/")
-	if got, _ := os.ReadDir(k.Path("srv/root/day")); len(got) != 100 {
-		t.Errorf("%d files of 100 arrived", len(got))
+	k.must("-a load/ host:day/")
+	if got, _ := filepath.Glob(k.Path("srv/root/day/*/*")); len(got) != 2000 {
+		t.Errorf("%d files of 2000 arrived", len(got))
 	}
 }
 

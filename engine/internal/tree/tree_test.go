@@ -3,6 +3,7 @@ package tree
 import (
 	"errors"
 	"os"
+	"runtime"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -137,4 +138,29 @@ func TestFailedRemovalIsNotCounted(t *testing.T) {
 		t.Fatal("a removal that cannot work gave no error")
 	}
 	check(t, root.Remove("f", false))
+}
+
+// The kernel links such a file only for the credentials that opened it, and after --copy-as each thread has its own.
+func TestUnnamedFileKeepsItsThread(t *testing.T) {
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	f, err := newRoot(t, control.Policy{}).OpenUnnamed(0o600)
+	if errors.Is(err, unix.EOPNOTSUPP) {
+		t.Skip("needs O_TMPFILE")
+	}
+	check(t, err)
+	opener := unix.Gettid()
+	// With one processor, this takes the thread if that is free to be taken.
+	taken, done := make(chan struct{}), make(chan struct{})
+	go func() {
+		runtime.LockOSThread()
+		defer runtime.UnlockOSThread()
+		close(taken)
+		<-done
+	}()
+	<-taken
+	if now := unix.Gettid(); now != opener {
+		t.Errorf("thread %d opened the file, and %d would link it", opener, now)
+	}
+	close(done)
+	check(t, f.CloseUnnamed())
 }
