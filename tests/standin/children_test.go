@@ -1,5 +1,6 @@
 // Package standin runs the real monitor with children that were
-// taken over: the test binary itself, under their names.
+// taken over: the test binary itself, under their names. It also
+// makes the attempts of package probe inside that monitor.
 package standin
 
 import (
@@ -28,8 +29,16 @@ const takenOver = "taken-over"
 
 func TestMain(m *testing.M) {
 	switch os.Args[0] {
-	case "gorsync", "gorsync-hooks", "gorsync-names":
+	case "gorsync":
+		if os.Getenv(agentVariable) != "" {
+			go agent()
+		}
 		os.Exit(priv.Main(os.Args))
+	case "gorsync-hooks", "gorsync-names":
+		os.Exit(priv.Main(os.Args))
+	case control.RelayName:
+		child, _ := control.Join[control.RelaySetup]()
+		hold(child)
 	case control.ProtoName:
 		protocolChild()
 	case control.FSName:

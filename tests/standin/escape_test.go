@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"runtime"
 	"slices"
 	"strings"
 	"syscall"
@@ -23,7 +24,7 @@ import (
 	"gorsync/sandbox"
 )
 
-var long = flag.Bool("long", false, "go on with a new child after each attempt that kills one")
+var long = flag.Bool("long", false, "go on with a new process after each attempt that kills one")
 
 // A stage is the point of a run at which a child is taken over.
 type stage uint8
@@ -34,6 +35,7 @@ const (
 	atAdmission
 	inSource // a filesystem child
 	inDest
+	inRelay
 )
 
 // An errand lies in the working directory, where a child reads it before it confines itself.
@@ -44,6 +46,8 @@ type errand struct {
 	Target   probe.Target
 	Attempts []int
 	Succeeds bool // the child then claims that all went well
+	Holds    bool // the child makes no attempt, and keeps the run at the stage
+	OneFile  bool // the transfer is of the file f alone
 }
 
 const errandFile, password = "errand", "open sesame"
@@ -61,15 +65,12 @@ func (e *errand) attemptAt(s stage, child *control.Child) {
 	if s != e.Stage {
 		return
 	}
+	if e.Holds {
+		hold(child)
+	}
 	all := probe.Attempts()
 	for _, i := range e.Attempts {
-		outcome := "stopped"
-		if err := all[i].Run(e.Target); err == nil {
-			outcome = "escaped"
-		} else if errors.Is(err, probe.ErrNotTried) {
-			outcome = "untried"
-		}
-		fmt.Fprintln(os.Stderr, "outcome:", outcome)
+		fmt.Fprintln(os.Stderr, "outcome:", outcomeOf(all[i].Run(e.Target)))
 	}
 	if e.Succeeds {
 		child.Exit(new(control.Result))
@@ -77,12 +78,40 @@ func (e *errand) attemptAt(s stage, child *control.Child) {
 	child.Exit(&control.Result{Code: 1})
 }
 
+func outcomeOf(err error) string {
+	switch {
+	case err == nil:
+		return "escaped"
+	case errors.Is(err, probe.ErrNotTried):
+		return "untried"
+	}
+	return "stopped"
+}
+
+const holding = "the child holds the run"
+
+// hold says that the stage has been reached, and does no more.
+func hold(child *control.Child) {
+	fmt.Fprintln(os.Stderr, holding)
+	child.Exit(&control.Result{Code: (<-child.Stopped).Code, Bystander: true})
+}
+
+func (e *errand) top() *control.Top {
+	if e.OneFile {
+		return &control.Top{Count: 1, Entries: []control.TopEntry{{Name: "f", Mode: syscall.S_IFREG}}, Only: true}
+	}
+	return &control.Top{Dot: true}
+}
+
 // protocolChild plays an honest client's part up to the errand's stage.
 func (e *errand) protocolChild(l *liar) {
 	e.attemptAt(atStart, l.Child)
-	if l.setup.Daemon == nil {
+	switch {
+	case l.setup.Command != nil:
 		l.ask(e.Options, "/")
-	} else {
+	case l.setup.Relayed:
+		_, _, _ = control.Call[control.VersionOffer](l.Child, &control.VersionOffer{Version: 32})
+	case l.setup.Daemon != nil:
 		verdict, _, _ := control.Call[control.Verdict](l.Child, &control.ModuleRequest{Protocol: 32, Digests: []string{"sha512"}, Module: "m"})
 		e.attemptAt(atChallenge, l.Child)
 		_, _, _ = control.Call[control.Verdict](l.Child, &control.Credentials{User: "ann", Response: auth.SHA512.Respond(password, verdict.Challenge)})
@@ -94,7 +123,7 @@ func (e *errand) protocolChild(l *liar) {
 		})
 	}
 	if _ = l.Send(&control.Ready{Session: session()}); e.Stage == inDest {
-		_ = l.Send(&control.Top{Dot: true})
+		_ = l.Send(e.top())
 	}
 }
 
@@ -104,7 +133,7 @@ func (e *errand) filesystemChild() {
 		e.attemptAt(inDest, child)
 	}
 	e.attemptAt(inSource, child)
-	_ = child.Send(&control.Top{Dot: true}) // a local copy's source, which has the destination started
+	_ = child.Send(e.top()) // a local copy's source, which has the destination started
 	child.Exit(&control.Result{Code: (<-child.Stopped).Code, Bystander: true})
 }
 
@@ -142,38 +171,72 @@ type trial struct {
 	victim  int
 }
 
-func newTrial(t *testing.T) trial {
+// newScratch returns files that belong to owner, or with nil to the user who runs the tests.
+func (s server) newScratch(owner *syscall.Credential) (scratch *probe.Scratch) {
+	made := make(chan error)
+	go func() {
+		var err error
+		parent := ""
+		if owner != nil {
+			runtime.LockOSThread()
+			parent, err = "/tmp", errors.Join(syscall.Setfsgid(int(owner.Gid)), syscall.Setfsuid(int(owner.Uid)))
+		}
+		if err == nil {
+			scratch, err = probe.NewScratch(parent)
+		}
+		if owner != nil && errors.Join(syscall.Setfsuid(0), syscall.Setfsgid(0)) == nil {
+			runtime.UnlockOSThread()
+		}
+		made <- err
+	}()
+	s.check(<-made)
+	s.Cleanup(func() { s.check(scratch.Close()) })
+	return scratch
+}
+
+func newTrial(t *testing.T) trial { return newTrialOf(t, nil) }
+
+// newTrialOf gives the module and all that is aimed at to owner, so that no file's mode does the sandbox's work.
+func newTrialOf(t *testing.T, owner *syscall.Credential) trial {
 	s := newServer(t)
-	scratch, err := probe.NewScratch("")
-	s.check(err)
-	t.Cleanup(func() { s.check(scratch.Close()) })
+	scratch := s.newScratch(owner)
 	victim := exec.Command("cat")
+	victim.SysProcAttr = &syscall.SysProcAttr{Credential: owner}
 	input, err := victim.StdinPipe()
 	s.check(errors.Join(err, victim.Start()))
 	t.Cleanup(func() { s.check(errors.Join(input.Close(), victim.Wait())) })
 
 	conf := "reverse lookup = no\nuse chroot = no\nlog file = " + s.dir + "/log\n"
-	if os.Geteuid() == 0 {
-		conf += "uid = 0\ngid = 0\n" // so that no file's mode does the sandbox's work
+	if owner != nil {
+		conf += fmt.Sprintf("uid = %d\ngid = %d\n", owner.Uid, owner.Gid)
+	} else if os.Geteuid() == 0 {
+		conf += "uid = 0\ngid = 0\n"
 	}
 	conf += "[m]\npath = " + scratch.GrantDir() + "\nread only = no\nauth users = ann\nsecrets file = " + s.dir + "/secrets\n"
 	s.check(errors.Join(os.WriteFile(s.dir+"/conf", []byte(conf), 0o600), os.WriteFile(s.dir+"/secrets", []byte("ann:"+password+"\n"), 0o600)))
 	return trial{s, scratch, victim.Process.Pid}
 }
 
+// command returns a monitor with those arguments, whose children will have the errand e.
+func (r trial) command(ctx context.Context, args string, e errand, env []string) *exec.Cmd {
+	data, err := json.Marshal(e)
+	link := filepath.Join(r.dir, errandFile)
+	r.check(errors.Join(err, os.RemoveAll(link), os.Symlink(string(data), link), os.WriteFile(r.dir+"/log", nil, 0o600)))
+	cmd := r.monitor(ctx, strings.Fields(strings.ReplaceAll(args, "$G", r.scratch.GrantDir())))
+	cmd.Env = append(env, "SSH_ORIGINAL_COMMAND=x", "SSH_CONNECTION=127.0.0.1 1 127.0.0.1 22")
+	return cmd
+}
+
 // attempt runs one monitor, and returns the outcomes that its child lived to have.
 func (r trial) attempt(m mode, attempts []int, env ...string) (outcomes []string) {
 	m.Target, m.Attempts = r.scratch.Target(-1, -1, r.victim), attempts
-	data, err := json.Marshal(m.errand)
-	link := filepath.Join(r.dir, errandFile)
-	r.check(errors.Join(err, os.RemoveAll(link), os.Symlink(string(data), link), os.WriteFile(r.dir+"/log", nil, 0o600)))
 	bait, err := r.scratch.Bait()
 	r.check(err)
 	defer bait.Close()
 	ctx, cancel := context.WithTimeout(r.Context(), time.Minute)
 	defer cancel()
-	cmd := r.monitor(ctx, strings.Fields(strings.ReplaceAll(m.args, "$G", r.scratch.GrantDir())))
-	cmd.Env, cmd.ExtraFiles = append(env, "SSH_ORIGINAL_COMMAND=x", "SSH_CONNECTION=127.0.0.1 1 127.0.0.1 22"), []*os.File{bait}
+	cmd := r.command(ctx, m.args, m.errand, env)
+	cmd.ExtraFiles = []*os.File{bait}
 	out, _ := cmd.CombinedOutput()
 	said := string(out) + r.read("log")
 	for _, match := range regexp.MustCompile(`outcome: (\w+)`).FindAllStringSubmatch(said, -1) {
@@ -240,7 +303,9 @@ func TestLyingProtocolChildCannotClaimSuccessToAHook(t *testing.T) {
 	}
 }
 
-func TestNoEscapeInAnyModeForAUser(t *testing.T) {
+func TestNoEscapeInAnyModeForAUser(t *testing.T) { rerunAsUser(t, "TestNoEscapeInAnyMode") }
+
+func rerunAsUser(t *testing.T, test string) {
 	if os.Geteuid() != 0 {
 		t.Skip("the other test runs as one")
 	}
@@ -254,7 +319,7 @@ func TestNoEscapeInAnyModeForAUser(t *testing.T) {
 	err = os.WriteFile(dir+"/test", self, 0o755)
 	syscall.ForkLock.RUnlock()
 	s.check(err)
-	cmd := exec.CommandContext(t.Context(), dir+"/test", "-test.v", "-test.run=^TestNoEscapeInAnyMode$", fmt.Sprint("-long=", *long))
+	cmd := exec.CommandContext(t.Context(), dir+"/test", "-test.v", "-test.run=^"+test+"$", fmt.Sprint("-long=", *long))
 	cmd.Dir, cmd.Env = dir, []string{"PATH=/usr/bin:/bin"}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 54321, Gid: 54321}}
 	if out, err := cmd.CombinedOutput(); err != nil || !strings.Contains(string(out), "--- PASS") {
