@@ -399,8 +399,8 @@ func TestForcedExplain(t *testing.T) {
 	harness.NeedLayers(t, "landlock", "seccomp")
 	t.Parallel()
 	for line, want := range map[string][]string{
-		appendOnly + "--max-bytes=1k": {"/srv/root is the client's /", "no (--no-delete)", "1024 in one connection", "pledge        create", "quotas        only the filesystem child's"},
-		inRoot + "--read-only":        {"upload        no (--read-only)", "no right to write", "rights: read-file,read-dir\n"},
+		appendOnly + "--max-bytes=1k": {"/srv/root is the client's /", "no (--no-delete)", "1024 in one connection", "neither overwrite nor remove", "quotas        only the filesystem child's"},
+		inRoot + "--read-only":        {"upload        no (--read-only)", "no right to write", "it may read files and list folders\n", "before the client's first byte", "no mode, time, owner or attribute"},
 		inRoot + "--no-delete":        {"no-delete     only the filesystem child's own checks"},
 		twoTrees:                      {"/srv/root/logs\n", "/srv/root/sub\n", "for a download", "for an upload"},
 	} {
@@ -410,7 +410,7 @@ func TestForcedExplain(t *testing.T) {
 			r := k.MustRun(harness.Cmd{Args: harness.Split(forcedLine(k.Tree, harness.Tested().Path, line+" --sandbox-explain"))})
 			k.says(r, want...)
 			if k.holds("!audit"); strings.HasPrefix(line, appendOnly) {
-				k.hides(r, "read-file", "read-dir", ",remove")
+				k.hides(r, "read files", "it may list", "and remove")
 			}
 		})
 	}

@@ -2,6 +2,7 @@ package tests
 
 import (
 	"io/fs"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -67,5 +68,34 @@ func TestLayoutRepeatsInterruptedCalls(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
+	}
+}
+
+// What runs inside the monitor's locks, or needs no privilege, starts no program and makes no connection.
+// Only package sandbox speaks to Landlock.
+func TestLayoutSortsTheMonitorByItsRights(t *testing.T) {
+	t.Parallel()
+	out, err := exec.Command("go", "list", "-f", `{{.ImportPath}} {{join .Imports " "}}`, "gorsync/priv/...", "gorsync/proto/...", "gorsync/engine/...", "gorsync/internal/...").Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	const inside = "gorsync/priv/internal/"
+	outside := []string{"os/exec", "net", inside + "privileged/dial", inside + "privileged/program", inside + "privileged/helper"}
+	seen := map[string]bool{}
+	for line := range strings.Lines(string(out)) {
+		packages := strings.Fields(line)
+		rest, inMonitor := strings.CutPrefix(packages[0], inside)
+		rights, _, _ := strings.Cut(rest, "/")
+		if inMonitor {
+			seen[rights] = true
+		}
+		for _, imported := range packages[1:] {
+			if strings.Contains(imported, "go-landlock") || inMonitor && rights != "privileged" && slices.Contains(outside, imported) {
+				t.Errorf("%s imports %s", packages[0], imported)
+			}
+		}
+	}
+	if got := slices.Sorted(maps.Keys(seen)); !slices.Equal(got, []string{"confined", "privileged", "unprivileged"}) {
+		t.Errorf("the monitor's folders are %v", got)
 	}
 }

@@ -167,18 +167,21 @@ func TestSandboxExplain(t *testing.T) {
 	harness.NeedLayers(t, "landlock", "seccomp")
 	for _, c := range []struct{ args, paths, says, omits string }{
 		{"-a src dst/", "src dst/src", "once the monitor has made it", "protocol child"},
-		{"-a src/ dst/", "src dst", "make-symlink", "once the monitor"},
-		{"-rn --delete src/ dst/", "src dst", "pledge        read:", "write-file"},
-		{"-a src/a.txt host:x", "src/a.txt", "this name alone", "write-file"},
-		{"-r --remove-source-files src/ host:x", "src", "read-file,read-dir,remove", "write-file"},
+		{"-a src/ dst/", "src dst", "folders, symlinks", "once the monitor"},
+		{"-rn --delete src/ dst/", "src dst", "list and read, but change nothing", "create files"},
+		{"-a src/a.txt host:x", "src/a.txt", "this name alone", "create files"},
+		{"-r --remove-source-files src/ host:x", "src", "read files, list folders and remove", "create files"},
 		{"-aL src/ host:x", "src", "wherever they lead", "make device"},
-		{"-t host:f home/f", "home/f", "temporary names", "make-symlink"},
+		{"-t host:f home/f", "home/f", "temporary names", "symlinks"},
 		{"-ty host:f home/f", "home", "the whole tree", "look up"},
 		{"-a host:s* dst/", "dst", "remote shell for host", "wherever they lead"},
 		{"-a --mkpath --log-file=log host:x/ new/er/", "new/er", "appends to the log", "nothing:"},
 		{"-ab --backup-dir=../old --link-dest=../src host:x/ dst/", "dst src old", "link files from", "nothing:"},
 		{"-az --write-batch=batch src/ dst/", "src dst", "second monitor", "remote shell"},
-		{"host:x/", "", "paths         none", "write-file"},
+		{"-a src/a.txt host:x", "src/a.txt", "/src/a.txt, to read files\n  can change    no mode", "/src, to"},
+		{"-aL src/ host:x", "src", "can open      /, to read files", "create files"},
+		{"-rt host:src dst/", "dst/src", "modes and times of any file that its user owns\n", "/dst, to"},
+		{"host:x/", "", "paths         none", "create files"},
 	} {
 		t.Run(c.args, func(t *testing.T) {
 			t.Parallel()

@@ -30,7 +30,9 @@ func (j *Job) Bound(l *lock.Lock, b *Bounds) error {
 	j.widest(l, b, writes).allowCalls()
 	l.Extras = l.Extras&^sandbox.KeepLogs | sandbox.Spawn // the child inherits the filter, and has files to write
 	l.Keep |= j.ToKillOthers()
-	j.Mirrors = new(Mirrors)
+	if !j.Preview {
+		j.Mirrors = new(Mirrors)
+	}
 	for _, t := range b.Trees {
 		if err := l.Allow(t.Dir.FD, t.Dir.Path, t.rights(l.Pledge)); err != nil {
 			return err

@@ -171,7 +171,7 @@ func (r *request) link() error {
 	if err != nil {
 		return err
 	}
-	fromBasis := r.at.root.role == roleLinkBasis
+	fromBasis := r.at.root.role == RoleLinkBasis
 	if !fromBasis && (!r.Options.HardLinks || r.at.allows(sandbox.WriteFile) != nil) {
 		return denied("no option asks for this file to be linked")
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"path"
 	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -20,7 +21,8 @@ const maxKept = 8
 // keepOrLend decides that for the root of an argument. Reopen finds its directory again.
 func (g *Grant) keepOrLend(r *root, reopen func() (*resolve.Dir, error)) {
 	var err error
-	if g.kept >= maxKept {
+	// Once the monitor is locked, it cannot follow another process's links in /proc again.
+	if g.kept >= maxKept && !strings.HasPrefix(r.dir.Path, "/proc/") {
 		if r.was, err = identify(r.dir.FD); err == nil {
 			r.reopen, g.awake = reopen, append(g.awake, r)
 			return
@@ -94,7 +96,7 @@ func (g *Grant) hand(r *root) (err error) {
 	}
 	// A source has no call that changes metadata. Its mount is left writable, so that
 	// reading moves access times as usual, unless its files go to a destination's child.
-	r.readOnly = r.rights&^readRights == 0 && (r.role != roleSource || g.Direct && !g.Options.Atimes)
+	r.readOnly = r.rights&^readRights == 0 && (r.role != RoleSource || g.Direct && !g.Options.Atimes)
 	r.handed, r.Lent, r.ByName = true, r.reopen != nil, r.names != nil
 	if r.Lent {
 		return nil // mirrorLent sees to all of those at once
@@ -130,8 +132,9 @@ func (g *Grant) mirrorLent() error {
 			above = resolve.CommonDir(above, r.dir.Path)
 		}
 		dir, err := g.climb(lent[0], above)
-		defer dir.Close()
-		if g.mounts = err == nil; g.mounts {
+		g.mounts = err == nil
+		if g.mounts {
+			defer dir.Close()
 			if g.mounts, err = g.mirrors.Add(dir, lent[0].readOnly); err != nil {
 				return err
 			}
@@ -163,7 +166,7 @@ func (g *Grant) view(r *root, dir *resolve.Dir) (int, error) {
 		return -1, dir.Outside()
 	}
 	if r.private || g.mounts {
-		if fd, err := g.mirrors.open(dir, r.readOnly); err == nil || r.role != roleSource || r.follow < followToDirs {
+		if fd, err := g.mirrors.open(dir, r.readOnly); err == nil || r.role != RoleSource || r.follow < FollowToDirs {
 			return fd, nil
 		}
 	}
@@ -178,6 +181,11 @@ func (r *request) root() (err error) {
 	}
 	r.out.FD, err = r.view(root, root.dir)
 	return err
+}
+
+// Spec returns the confinement of the child that holds g.
+func (g *Grant) Spec() *child.Spec {
+	return &child.Spec{Name: control.FSName, Layers: g.Layers, Ruleset: g.Ruleset, Pledge: g.Pledge, User: g.User, Keep: g.Keep}
 }
 
 // Roots returns the roots as the child will have them.

@@ -65,7 +65,7 @@ func (j *Job) Dest(p string, top *control.Top) (*Grant, *control.DestSetup, erro
 		if err != nil {
 			return nil, nil, err
 		}
-		r, _ := g.add(cwd, 0, roleNone)
+		r, _ := g.add(cwd, 0, RoleNone)
 		r.names = map[string]named{}
 	} else if err := d.grantDest(); err != nil {
 		return nil, nil, err

@@ -27,15 +27,15 @@ const itself = "."
 func (d *destGrant) grantDest() error {
 	o := d.Options
 	if d.namesNeedAll() || d.optionsNeedAll() {
-		r, _, err := d.addTree(d.dir, d.rights, roleDest, nil)
+		r, _, err := d.addTree(d.dir, d.rights, RoleDest, nil)
 		if err == nil && (o.KeepDirlinks || o.Relative) {
-			if r.follow = followInside; o.InsecureLinks {
-				r.follow = followToDirs
+			if r.follow = FollowInside; o.InsecureLinks {
+				r.follow = FollowToDirs
 			}
 		}
 		return err
 	}
-	r, _ := d.add(d.dir, d.rights, roleDest)
+	r, _ := d.add(d.dir, d.rights, RoleDest)
 	r.names = make(map[string]named)
 	if d.top.Dot {
 		r.names[itself] = named{}
@@ -153,8 +153,8 @@ func (d *destGrant) grantSideDirs(r *root) error {
 	o := d.Options
 	for _, side := range [...]struct {
 		path string
-		role role
-	}{{o.BackupDir, roleBackup}, {o.TempDir, roleTemp}} {
+		role Role
+	}{{o.BackupDir, RoleBackup}, {o.TempDir, RoleTemp}} {
 		way, inside := d.inside(side.path)
 		if !inside || !d.coverSideDir(r, way) {
 			continue

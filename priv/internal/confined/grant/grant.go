@@ -83,10 +83,10 @@ type root struct {
 	control.Root
 	dir    *resolve.Dir
 	rights sandbox.Rights
-	role   role
+	role   Role
 	// names, if not nil, are the only paths in the root that the grant covers.
 	names  map[string]named
-	follow follow
+	follow Follow
 	// pinned holds single files that are sent, by their names.
 	pinned map[string]int
 	// handed is set if the child has a descriptor, or can get one. That may be a private mount, and one that is readOnly.
@@ -96,18 +96,19 @@ type root struct {
 	was    identity
 }
 
-// A role is what a root is for.
-type role uint8
+// A Role is what a root is for.
+type Role uint8
 
+// The roles.
 const (
-	roleNone role = iota
-	roleSource
-	roleDest
-	roleBasis     // of --compare-dest or --copy-dest
-	roleLinkBasis // of --link-dest
-	roleBackup
-	roleTemp
-	rolePartial
+	RoleNone Role = iota
+	RoleSource
+	RoleDest
+	RoleBasis     // of --compare-dest or --copy-dest
+	RoleLinkBasis // of --link-dest
+	RoleBackup
+	RoleTemp
+	RolePartial
 )
 
 // named says what the operator's naming of a path allows.
@@ -117,14 +118,15 @@ type named struct {
 	tree    bool // all beneath it is covered
 }
 
-// follow says which symlinks inside a root the monitor follows for the child.
-type follow uint8
+// Follow says which symlinks inside a root the monitor follows for the child.
+type Follow uint8
 
+// The choices, from the least to the most.
 const (
-	followNone follow = iota
-	followInside
-	followToDirs
-	followAll
+	FollowNone Follow = iota
+	FollowInside
+	FollowToDirs
+	FollowAll
 )
 
 const (
@@ -167,7 +169,7 @@ func (j *Job) reader() *Grant {
 func (j *Job) privileged() bool { return j.User == nil || j.User.UID == 0 }
 
 // add makes dir, which it takes over, a root that the child reaches only through the monitor.
-func (g *Grant) add(dir *resolve.Dir, rights sandbox.Rights, role role) (*root, int) {
+func (g *Grant) add(dir *resolve.Dir, rights sandbox.Rights, role Role) (*root, int) {
 	r := &root{Root: control.Root{FD: -1, Abs: dir.Name()}, dir: dir, rights: rights, role: role}
 	r.Shown = g.shown(r.Abs)
 	g.roots = append(g.roots, r)
@@ -209,7 +211,7 @@ func (g *Grant) unveil(fd int, rights sandbox.Rights, abs string) error {
 }
 
 // addTree makes all of dir a root that the child works in directly. Reopen is as for keepOrLend, or nil.
-func (g *Grant) addTree(dir *resolve.Dir, rights sandbox.Rights, role role, reopen func() (*resolve.Dir, error)) (*root, int, error) {
+func (g *Grant) addTree(dir *resolve.Dir, rights sandbox.Rights, role Role, reopen func() (*resolve.Dir, error)) (*root, int, error) {
 	if dir.Passage() {
 		return nil, 0, failure(exit.Unsupported, dir.Outside(), "%q", dir.Abs())
 	}

@@ -77,7 +77,7 @@ func (l *locator) locate(p control.Place, follow bool) (*spot, error) {
 	if follow {
 		mode := r.follow
 		if free == p.Path && n.follow {
-			mode = max(mode, followToDirs)
+			mode = max(mode, FollowToDirs)
 		}
 		if err := l.followLast(s, mode); err != nil {
 			return nil, err
@@ -129,7 +129,7 @@ func (l *locator) dir(r *root, p control.Place, free string, n named) (dir *reso
 		return dir, nil
 	}
 	from, rest := r.dir, p.Path
-	if r.role == roleDest {
+	if r.role == RoleDest {
 		free = "" // a peer may have made any of it
 	}
 	switch {
@@ -137,7 +137,7 @@ func (l *locator) dir(r *root, p control.Place, free string, n named) (dir *reso
 		dir, err = from.Dir(rest, resolve.AnyLinks)
 	case free != "":
 		var name string
-		if from, name, err = from.Parent(free, resolve.AnyLinks, n.follow || r.follow >= followToDirs); err != nil {
+		if from, name, err = from.Parent(free, resolve.AnyLinks, n.follow || r.follow >= FollowToDirs); err != nil {
 			return nil, err
 		}
 		defer from.Close()
@@ -158,11 +158,11 @@ func (l *locator) dir(r *root, p control.Place, free string, n named) (dir *reso
 }
 
 // walkFrom returns dir, which lies in r, and the symlinks that a walk from there may follow.
-func (l *locator) walkFrom(r *root, dir *resolve.Dir, mode follow) (*resolve.Dir, resolve.Links) {
+func (l *locator) walkFrom(r *root, dir *resolve.Dir, mode Follow) (*resolve.Dir, resolve.Links) {
 	switch mode {
-	case followNone:
+	case FollowNone:
 		return dir, resolve.NoLinks
-	case followInside:
+	case FollowInside:
 		jail := resolve.Jail{Rule: leavesRule}
 		if l.Policy.Restricted {
 			jail.Rule = "the symlink leads out of the destination"
@@ -173,17 +173,17 @@ func (l *locator) walkFrom(r *root, dir *resolve.Dir, mode follow) (*resolve.Dir
 }
 
 // followLast moves s to what its name leads to. The monitor reads the link itself, so a child gets only what one really names.
-func (l *locator) followLast(s *spot, mode follow) error {
+func (l *locator) followLast(s *spot, mode Follow) error {
 	var st unix.Stat_t
 	if err := sys.Fstatat(s.parent.FD, s.name, &st, unix.AT_SYMLINK_NOFOLLOW); err != nil || st.Mode&unix.S_IFMT != unix.S_IFLNK {
 		return err
 	}
-	if mode == followNone {
+	if mode == FollowNone {
 		return denied("no option asks for this symlink to be followed")
 	}
 	from, links := l.walkFrom(s.root, s.parent, mode)
 	parent, name, err := from.Parent(s.name, links, true)
-	if err != nil && mode == followInside && !l.Policy.Restricted && !leadsToDir(s.parent, s.name) {
+	if err != nil && mode == FollowInside && !l.Policy.Restricted && !leadsToDir(s.parent, s.name) {
 		return unix.ENOTDIR // so it is replaced, wherever it points
 	} else if err != nil {
 		return err
@@ -192,7 +192,7 @@ func (l *locator) followLast(s *spot, mode follow) error {
 	if err := sys.Fstatat(parent.FD, name, &st, unix.AT_SYMLINK_NOFOLLOW); err != nil {
 		return err
 	}
-	if mode != followAll && st.Mode&unix.S_IFMT != unix.S_IFDIR {
+	if mode != FollowAll && st.Mode&unix.S_IFMT != unix.S_IFDIR {
 		return unix.ENOTDIR
 	}
 	return nil

@@ -39,9 +39,8 @@ func (j *Job) ToKillOthers() sandbox.Caps {
 func (r *root) monitorRights() sandbox.Rights {
 	switch {
 	case r.rights&sandbox.MakeFile != 0:
-		// It flushes directories, and moves files of any kind for the child.
-		return r.rights | sandbox.ReadDir | lock.Write&^sandbox.Remove
-	case r.role == roleLinkBasis:
+		return r.rights | sandbox.ReadDir // to flush a directory
+	case r.role == RoleLinkBasis:
 		return r.rights | lock.LinkFrom
 	}
 	return r.rights
@@ -53,11 +52,14 @@ func (g *Grant) allowMonitor(dir *resolve.Dir, rights sandbox.Rights) error {
 		return exit.Errorf(exit.Unsupported, "cannot confine the transfer to %q: Landlock does not work on eCryptfs", dir.Abs()).
 			WithHint("run without this layer: --sandbox-without=landlock")
 	}
-	if g.Options.DryRun || g.Options.OnlyWriteBatch {
+	if !g.writes() {
 		rights &^= lock.LinkFrom
 	}
+	if g.Options.Backup && rights&sandbox.MakeFile != 0 {
+		rights |= sandbox.MakeSymlink | sandbox.MakeSpecial | sandbox.MakeDevice // to move whatever was there
+	}
 	if g.makesDevices() && rights&sandbox.MakeFile != 0 {
-		rights |= sandbox.Remove // to put a real node in the place of its stand-in
+		rights |= sandbox.MakeDevice | sandbox.Remove // a real node may have to take the place of its stand-in
 	}
 	return g.Lock.Allow(dir.FD, dir.Path, rights)
 }
@@ -81,22 +83,22 @@ func (g *Grant) CompleteLock() error {
 		anywhere = sandbox.ReadFile
 	}
 	for _, r := range g.roots {
-		if r.follow >= followToDirs {
+		if r.follow >= FollowToDirs {
 			anywhere |= r.monitorRights() &^ sandbox.Remove
 		}
-		if r.follow >= followToDirs && r.role == roleDest {
-			anywhere |= r.rights
+		if r.follow >= FollowToDirs && g.writes() {
+			anywhere |= lock.Write
 		}
-		if r.role == roleDest && r.hasSingleNames() {
+		if r.role == RoleDest && r.hasSingleNames() {
 			// Landlock cannot give the right to make or replace just one name.
 			if err := g.allowMonitor(r.dir, r.monitorRights()); err != nil {
 				return err
 			}
 		}
 		switch {
-		case r.role == roleDest && r.follow != followNone:
+		case r.role == RoleDest && r.follow != FollowNone:
 			g.reachFromTop() // to tell a symlink to a directory outside from one that leads nowhere
-		case r.role == roleSource && (r.reopen != nil || g.Options.Relative):
+		case r.role == RoleSource && (r.reopen != nil || g.Options.Relative):
 			g.reachFromTop()
 		case r.reopen == nil:
 			g.Lock.Reach(r.dir.FD)
@@ -220,7 +222,7 @@ func (g *Grant) allowFleeting() error {
 // sent as it was. Where it cannot be, or the name is to be removed, the monitor gets the directory.
 func (s *sourceGrant) allowFile(r *root, a *argument, parent *resolve.Dir, fd int) error {
 	name := a.Name
-	if _, seen := r.pinned[name]; seen || s.follow != followNone {
+	if _, seen := r.pinned[name]; seen || s.follow != FollowNone {
 		return nil // with a symlink to follow it can read anywhere
 	}
 	if s.many || a.Contents || s.rights != readRights || s.pins >= maxPins() || procfd.Dir() < 0 {

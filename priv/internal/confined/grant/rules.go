@@ -51,13 +51,13 @@ func (g *Grant) RulesReachAnywhere() bool {
 	if !g.readsRules() {
 		return false
 	}
-	return g.ruleFiles.tree == nil || g.roots[0].follow == followToDirs
+	return g.ruleFiles.tree == nil || g.roots[0].follow == FollowToDirs
 }
 
 // readsRules reports whether the child has per-directory rules to look for, and may.
 func (g *Grant) readsRules() bool {
 	return !g.Policy.WriteOnly && filter.ReadsFiles(g.Rules, g.ruleFiles.side) &&
-		slices.ContainsFunc(g.roots, func(r *root) bool { return r.role == roleSource || r.role == roleDest })
+		slices.ContainsFunc(g.roots, func(r *root) bool { return r.role == RoleSource || r.role == RoleDest })
 }
 
 // readRules reads the filter file name in the directory dir for a child, if a
@@ -99,7 +99,7 @@ func (d *destGrant) prepareRules() {
 	case top.names != nil:
 		names := slices.Collect(maps.Keys(top.names))
 		files.tree = dest.Only(slices.DeleteFunc(names, func(p string) bool { return top.names[p].implied }))
-	case top.follow == followToDirs:
+	case top.follow == FollowToDirs:
 		// The peer writes wherever a symlink leads, so all that is left to ask is that the file be regular.
 		files.tree = resolve.NewFence(&resolve.Dir{FD: -1, Path: "/"}, d.peerRuleRefusal())
 	}
@@ -191,7 +191,7 @@ func (g *Grant) ruleFile(r ruleRequest, within []*resolve.Fence) (resolve.RuleFi
 // destination's descriptor and never goes above it, so it needs no right outside the roots.
 func (g *Grant) ruleFileInTree(r ruleRequest) ([]byte, error) {
 	top, within := g.roots[0], []*resolve.Fence{g.ruleFiles.tree}
-	if top.follow == followToDirs {
+	if top.follow == FollowToDirs {
 		file, err := g.ruleFile(r, within)
 		return file.Data, err
 	}

@@ -313,7 +313,7 @@ func noATime(wanted bool) int {
 
 func (r *request) openable(st *unix.Stat_t) error {
 	devices := r.Options.WriteDevices
-	if r.at.root.role == roleSource {
+	if r.at.root.role == RoleSource {
 		devices = r.Options.CopyDevices
 	}
 	switch kind := entry.KindOf(st.Mode); {

@@ -32,19 +32,19 @@ func (d *destGrant) grantOptions() error {
 		if err != nil {
 			return failure(exit.FileIO, err, "cannot use the temp-dir %s", o.TempDir)
 		}
-		if d.setup.Temp, err = d.place(dir, roleTemp); err != nil {
+		if d.setup.Temp, err = d.place(dir, RoleTemp); err != nil {
 			return err
 		}
 	}
 	var err error
 	if o.BackupDir != "" {
 		d.announceBackupDir()
-		if d.setup.Backup, err = d.grantLater(o.BackupDir, roleBackup, &d.setup.BackupFailure); err != nil {
+		if d.setup.Backup, err = d.grantLater(o.BackupDir, RoleBackup, &d.setup.BackupFailure); err != nil {
 			return err
 		}
 	}
 	if p := d.sharedPartialDir(); p != "" {
-		d.setup.Partial, err = d.grantLater(p, rolePartial, &d.setup.PartialFailure)
+		d.setup.Partial, err = d.grantLater(p, RolePartial, &d.setup.PartialFailure)
 	}
 	return err
 }
@@ -139,13 +139,13 @@ func (d *destGrant) grantBasis(p string) (int, error) {
 	case err != nil:
 		d.note(report.Warning, "%s arg cannot be opened: %s: %s", option, shown, exit.Reason(err))
 	default:
-		role := roleBasis
+		role := RoleBasis
 		if d.Options.Basis == options.BasisLink {
-			role = roleLinkBasis
+			role = RoleLinkBasis
 		}
 		r, index, err := d.addTree(dir, d.rights&readRights, role, nil)
 		if err == nil {
-			r.follow = followInside
+			r.follow = FollowInside
 		}
 		return index, err
 	}
@@ -178,7 +178,7 @@ func (d *destGrant) inside(p string) (string, bool) {
 }
 
 // place returns where the child finds dir, and grants that if it is not in the destination.
-func (d *destGrant) place(dir *resolve.Dir, role role) (*control.Place, error) {
+func (d *destGrant) place(dir *resolve.Dir, role Role) (*control.Place, error) {
 	if d.dir != nil {
 		if rest, inside := resolve.Below(d.dir.Path, dir.Path); inside {
 			dir.Close()
@@ -186,7 +186,7 @@ func (d *destGrant) place(dir *resolve.Dir, role role) (*control.Place, error) {
 		}
 	}
 	rights := d.rights
-	if role == roleBackup && !d.dry {
+	if role == RoleBackup && !d.dry {
 		rights |= sandbox.MakeSymlink | sandbox.MakeSpecial // for what the destination held already
 	}
 	_, index, err := d.addTree(dir, rights, role, nil)
@@ -196,7 +196,7 @@ func (d *destGrant) place(dir *resolve.Dir, role role) (*control.Place, error) {
 // grantLater grants a directory that rsync makes only when it first needs it.
 // Landlock needs one outside the destination now, so that is made, and removed
 // again if it stays empty. A failure matters only if the directory is used.
-func (d *destGrant) grantLater(p string, role role, failed *control.Outcome) (*control.Place, error) {
+func (d *destGrant) grantLater(p string, role Role, failed *control.Outcome) (*control.Place, error) {
 	from, rest := d.from(p)
 	if way, inside := d.inside(p); inside {
 		return &control.Place{Path: way}, nil
@@ -221,12 +221,12 @@ func (d *destGrant) grantLater(p string, role role, failed *control.Outcome) (*c
 		return nil, nil
 	}
 	if made > 0 && above != nil && sys.Fstat(above.FD, &after) == nil {
-		if role != roleBackup {
+		if role != RoleBackup {
 			_ = chmodAt(dir, ".", 0o700) // as rsync makes it; the umask's mode is the fall-back
 			// Its time shows whether it was used. If that cannot be set, it is left in place.
 			_ = sys.SetMTime(dir.FD, ".", unix.Timespec{Sec: neverUsed})
 		}
-		d.unused = append(d.unused, madeDir{dir, made, role != roleBackup && path.IsAbs(p), above, before.Mtim, after.Mtim})
+		d.unused = append(d.unused, madeDir{dir, made, role != RoleBackup && path.IsAbs(p), above, before.Mtim, after.Mtim})
 	}
 	return d.place(dir, role)
 }

@@ -76,9 +76,9 @@ func (j *Job) Source(paths []string, filesFrom bool) (*Grant, *control.SourceSet
 	}
 	switch {
 	case o.CopyLinks || o.CopyUnsafeLinks:
-		s.follow = followAll
+		s.follow = FollowAll
 	case o.CopyDirlinks || filesFrom:
-		s.follow = followToDirs
+		s.follow = FollowToDirs
 	}
 	args := make([]argument, len(paths))
 	for i, p := range paths {
@@ -111,7 +111,7 @@ func (j *Job) Source(paths []string, filesFrom bool) (*Grant, *control.SourceSet
 type sourceGrant struct {
 	*Grant
 	rights  sandbox.Rights
-	follow  follow
+	follow  Follow
 	many    bool
 	shared  map[string]int            // roots that only hold names, by the text of their path
 	count   map[string]int            // of the names in each, if there are many in all
@@ -181,9 +181,9 @@ func (s *sourceGrant) addBase(a *argument, dir *resolve.Dir) (index int, err err
 		reopen = func() (*resolve.Dir, error) { return cwd.Dir(base, resolve.NoLinks) }
 	}
 	if a.Name == "" {
-		r, index, err = s.addTree(dir, s.rights, roleSource, reopen)
+		r, index, err = s.addTree(dir, s.rights, RoleSource, reopen)
 	} else {
-		r, index = s.Grant.add(dir, s.rights, roleSource)
+		r, index = s.Grant.add(dir, s.rights, RoleSource)
 		r.names, s.shared[a.base] = make(map[string]named), index
 		s.keepOrLend(r, reopen)
 		// Asking the monitor for each of many files would be slow. The child then gets

@@ -132,11 +132,11 @@ func (l *Lock) learnSurroundings() {
 	outer.Filtered()
 	l.Layers.Chroots()
 	procfd.Dir()
-	time.Now().Zone()
+	_ = time.Local.String() // which loads the zone
 }
 
 func (l *Lock) narrow() error {
-	n := sandbox.Narrowing{Root: -1, User: l.UserNow(), Keep: l.Keep, Pledge: sandbox.NoPledge, Extras: l.Extras, Children: l.Children}
+	n := sandbox.Narrowing{Root: -1, User: l.UserNow(), Keep: l.Caps(), Pledge: sandbox.NoPledge, Extras: l.Extras, Children: l.Children}
 	if l.Layers.Seccomp {
 		n.Pledge = l.Pledge
 	}
@@ -147,7 +147,7 @@ func (l *Lock) narrow() error {
 		n.Ruleset = l.rules
 	}
 	if l.Extras&sandbox.Spawn != 0 {
-		if err := l.prepareToSpawn(&n); err != nil {
+		if err := l.prepareToSpawn(n.Ruleset); err != nil {
 			return err
 		}
 	} else if n.Root = l.enterRoot(); n.Root >= 0 {
@@ -156,26 +156,33 @@ func (l *Lock) narrow() error {
 	return sandbox.Narrow(n)
 }
 
-// prepareToSpawn leaves n what it takes to start a child, and for that child to confine itself.
-func (l *Lock) prepareToSpawn(n *sandbox.Narrowing) error {
+// Caps returns all that the monitor keeps: Keep, and what it takes to start a child that goes on to confine itself.
+func (l *Lock) Caps() sandbox.Caps {
+	keep, uid := l.Keep, uint32(unix.Geteuid())
+	if l.Extras&sandbox.Spawn == 0 {
+		return keep
+	}
+	if l.Layers.Chroots() {
+		keep |= sandbox.CapSysChroot
+	}
+	if u := l.UserNow(); u != nil {
+		uid = u.UID
+	} else if l.User != nil {
+		keep |= sandbox.CapSetuid | sandbox.CapSetgid
+	}
+	if !child.RunnableBy(uid) {
+		keep |= sandbox.CapDACOverride
+	}
+	return keep
+}
+
+func (l *Lock) prepareToSpawn(rules *sandbox.Ruleset) error {
 	child.Prepare()
 	if l.Writes() {
 		l.mayChangeRoot() // the next lock will be too late to prepare for that
 	}
-	if l.Layers.Chroots() {
-		n.Keep |= sandbox.CapSysChroot
-	}
-	uid := uint32(unix.Geteuid())
-	if n.User != nil {
-		uid = n.User.UID
-	} else if l.User != nil {
-		n.Keep |= sandbox.CapSetuid | sandbox.CapSetgid
-	}
-	if !child.RunnableBy(uid) {
-		n.Keep |= sandbox.CapDACOverride
-	}
-	if n.Ruleset == nil {
+	if rules == nil {
 		return nil
 	}
-	return n.Ruleset.UnveilSelf(child.Self())
+	return rules.UnveilSelf(child.Self())
 }

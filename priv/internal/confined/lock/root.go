@@ -1,6 +1,7 @@
 package lock
 
 import (
+	"cmp"
 	"os"
 	"path"
 	"slices"
@@ -13,6 +14,7 @@ import (
 	"gorsync/priv/internal/confined/procfd"
 	"gorsync/priv/internal/confined/resolve"
 	"gorsync/priv/internal/privileged/child"
+	"gorsync/sandbox"
 )
 
 // A receiver's monitor changes modes, owners, times and attributes by path, which Landlock does not govern.
@@ -37,6 +39,12 @@ func (l *Lock) Reach(fd int) {
 	default:
 		r.path = resolve.CommonDir(r.path, p)
 	}
+}
+
+// Expect is Allow and Reach for a directory that a real run would have made by now, in a Lock that is for show.
+func (l *Lock) Expect(dir string, rights sandbox.Rights) {
+	l.Paths = append(l.Paths, Path{dir, rights})
+	l.root.path = resolve.CommonDir(cmp.Or(l.root.path, dir), dir)
 }
 
 // ReachAnywhere keeps the monitor's root where it is.

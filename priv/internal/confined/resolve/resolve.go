@@ -316,7 +316,9 @@ func (w *walk) down(name string) (string, error) {
 	if errors.Is(err, unix.ENOTDIR) {
 		target, linkErr := w.target(name)
 		if errors.Is(linkErr, errMagic) {
-			fd, err = sys.Openat(w.at.FD, name, flags, 0)
+			if fd, err = sys.Openat(w.at.FD, name, flags, 0); err == unix.EACCES {
+				err = errOthersLink
+			}
 		} else if linkErr != nil || target != "" {
 			return target, linkErr
 		}
@@ -326,6 +328,9 @@ func (w *walk) down(name string) (string, error) {
 
 // errMagic marks a link in /proc, such as /dev/stdin leads to. Its text is no path, so the kernel follows it.
 var errMagic = errors.New("a link in /proc")
+
+// errOthersLink is a denial, so that nothing behind such a link is taken to be absent.
+var errOthersLink = Denied(unix.EACCES, "a link in /proc of another process is closed to other users, and to the monitor once data moves")
 
 // target returns where name leads if it is a symlink that may be followed, and nothing if it is no symlink.
 func (w *walk) target(name string) (string, error) {
@@ -369,7 +374,10 @@ func (d *Dir) Open(name string, flags int, mode uint32) (*os.File, error) {
 		flags |= unix.O_NOFOLLOW
 	}
 	fd, err := sys.AwaitLease(func() (int, error) { return sys.Openat(d.FD, name, flags|unix.O_CLOEXEC|unix.O_NOCTTY, mode) })
-	if err != nil {
+	if err == unix.EACCES && flags&unix.O_ACCMODE == unix.O_RDONLY && unix.Faccessat(d.FD, name, unix.R_OK, unix.AT_EACCESS) == nil {
+		// A rule file that its user may not read counts as absent. One that only the sandbox hides must not.
+		return nil, Denied(unix.EACCES, "the sandbox does not let the monitor read this file")
+	} else if err != nil {
 		return nil, err
 	}
 	return os.NewFile(uintptr(fd), path.Join(d.Abs(), name)), nil

@@ -14,6 +14,7 @@ import (
 	"gorsync/internal/options"
 	"gorsync/internal/report"
 	"gorsync/priv/internal/confined/grant"
+	"gorsync/priv/internal/confined/lock"
 	"gorsync/priv/internal/confined/session"
 	"gorsync/priv/internal/unprivileged/explain"
 )
@@ -166,7 +167,10 @@ func (c *client) explainRelay(does []string) {
 	}
 	page := explain.Page{Out: c.Out, Layers: c.Layers}
 	page.Kernel(c.Layers.Mounts(c.Space.Cwd.FD))
+	l := lock.ForShow(c.Layers)
+	l.Keep = c.ToKillOthers()
 	page.Monitor(does...)
+	page.Lock("before data moves", l)
 	page.Protocol("the connection to " + pull.run.Name)
 	page.Relay()
 	page.Protocol("the connection to " + push.run.Name)

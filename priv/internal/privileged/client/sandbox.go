@@ -4,6 +4,7 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/options"
 	"gorsync/priv/internal/confined/grant"
+	"gorsync/priv/internal/confined/lock"
 	"gorsync/priv/internal/privileged/selfcheck"
 	"gorsync/priv/internal/unprivileged/explain"
 	"gorsync/priv/internal/unprivileged/output"
@@ -33,7 +34,7 @@ func ShowSandbox(o *options.Options, words []string) exit.Code {
 }
 
 func explainClient(o *options.Options, out *output.Output, words []string) error {
-	var does []string
+	does := []string{"opens the paths of the command line"}
 	if o.LogFile != "" {
 		does, o.LogFile = append(does, "appends to the log "+o.LogFile), "" // which must not be made now
 	}
@@ -45,18 +46,19 @@ func explainClient(o *options.Options, out *output.Output, words []string) error
 		c.explainRelay(does)
 		return nil
 	}
-	c.Direct = c.Local && !needsWire(o)
+	c.Direct, c.Lock = c.Local && !needsWire(o), lock.ForShow(c.Layers)
 	var source, dest *grant.Description
 	if err := c.AsUser(func() (err error) { source, dest, err = c.describe(); return err }); err != nil {
 		return err
 	}
 
-	holds := "the connection"
+	holds, which := "the connection", ""
 	switch remote := c.plan.Remote(); {
 	case o.ReadBatch != "":
 		holds = "the batch " + o.ReadBatch
 	case c.Local && !c.Direct:
 		does = append(does, "starts a second monitor, with a protocol child of its own, for the destination")
+		which = "; each of the two keeps only its own side of this"
 	case remote.Kind == options.DaemonEndpoint:
 		does = append(does, "connects to the daemon on "+remote.Host)
 	case remote.Kind == options.ShellEndpoint:
@@ -67,7 +69,13 @@ func explainClient(o *options.Options, out *output.Output, words []string) error
 	}
 	page := explain.Page{Out: out, Layers: c.Layers}
 	page.Kernel((source == nil || source.Mounts) && (dest == nil || dest.Mounts) && c.Layers.Mounts(c.Space.Cwd.FD))
-	if page.Monitor(does...); !c.Direct {
+	if !c.Direct {
+		c.Lock.Keep |= c.ToKillOthers()
+	}
+	page.Monitor(does...)
+	page.Lock("before data moves"+which, c.Lock)
+	page.Helpers(c.NeedsNames())
+	if !c.Direct {
 		page.Protocol(holds)
 	}
 	if source != nil {

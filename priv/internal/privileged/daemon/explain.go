@@ -11,6 +11,7 @@ import (
 	"gorsync/internal/options"
 	"gorsync/internal/report"
 	"gorsync/priv/internal/confined/grant"
+	"gorsync/priv/internal/confined/lock"
 	"gorsync/priv/internal/confined/session"
 	"gorsync/priv/internal/privileged/daemonconf"
 	"gorsync/priv/internal/unprivileged/explain"
@@ -30,7 +31,8 @@ func explainModules(o *options.Options, out *output.Output) exit.Code {
 	page := explain.Page{Out: out, Layers: s.Layers}
 	page.Kernel(s.Layers.Mounts(s.Space.Cwd.FD))
 	page.Process("listener", "accepts connections, reads none of them, and starts a monitor for each")
-	page.Monitor("reads the configuration and the secrets, checks hosts and passwords, and writes the log")
+	page.Monitor("reads the configuration and the secrets, checks hosts and passwords, and opens the log")
+	page.Field("locks itself", "when the client has logged in, as shown for each module")
 	page.Protocol("the connection")
 	code := exit.OK
 	for _, m := range config.Modules {
@@ -83,6 +85,18 @@ func explainModule(o *options.Options, config *daemonconf.Config, m *daemonconf.
 	for _, r := range rules {
 		writable = writable || r.Access == daemonconf.ReadWrite
 	}
+	bounds, err := c.bounds(!writable)
+	if err != nil {
+		return err
+	}
+	first := lock.ForShow(c.s.Layers)
+	c.s.Preview, c.s.Lock = true, lock.ForShow(c.s.Layers)
+	if err := c.s.Bound(first, bounds); err != nil {
+		return err
+	}
+	page.Process("monitor", "of a client of "+title)
+	page.Lock("when the client has logged in", first)
+	page.Helpers(bounds.Names)
 	return c.s.AsUser(func() (err error) {
 		var d *grant.Description
 		if !m.WriteOnly {

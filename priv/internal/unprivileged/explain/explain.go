@@ -1,12 +1,13 @@
-// Package explain words what each process of a run could do, for --sandbox-explain.
+// Package explain words what each process of a run could do, for --sandbox-explain. It decides nothing.
 package explain
 
 import (
+	"cmp"
 	"fmt"
 	"os"
+	"strings"
 
 	"gorsync/internal/report"
-	"gorsync/priv/internal/confined/grant"
 	"gorsync/priv/internal/privileged/child"
 	"gorsync/priv/internal/privileged/outer"
 	"gorsync/sandbox"
@@ -42,13 +43,13 @@ func (p Page) Kernel(mounts bool) {
 	landlock := fmt.Sprintf("on, ABI %d", l.ABI)
 	switch l.ABI {
 	case 0:
-		landlock = "OFF: the kernel does not hold children to their paths"
+		landlock = "OFF: the kernel holds no process to its paths"
 	case 1:
 		landlock += "; the monitor links and moves files between directories"
 	}
 	p.linef("Layers")
 	p.Field("landlock", landlock)
-	p.Field("seccomp", choose(l.Seccomp, "on", "OFF: children can make sockets and change the metadata of any file of their user"))
+	p.Field("seccomp", choose(l.Seccomp, "on", "OFF: every process can make sockets and change the metadata of any file of their user"))
 	p.Field("empty root", choose(l.Chroots(), "on", l.EmptyRoot.String()+": a filesystem child can stat and readlink any path"))
 	p.Field("mounts", choose(mounts, "on", l.PrivateMounts.String()+": a filesystem child can stat above its trees, and open devices in them"))
 }
@@ -58,12 +59,6 @@ func choose(cond bool, yes, no string) string {
 		return yes
 	}
 	return no
-}
-
-// Monitor prints the account of the monitor, with what it does in this run.
-func (p Page) Monitor(does ...string) {
-	p.Process("monitor", fmt.Sprintf("not confined, as user %d; never reads the peer", os.Geteuid()))
-	p.Field("does", append([]string{"opens the paths of the command line, starts the children, prints their output"}, does...)...)
 }
 
 // Protocol prints the account of a protocol child.
@@ -80,43 +75,72 @@ func (p Page) Relay() {
 	p.Field("paths", "none")
 }
 
-// Files prints the account of a filesystem child.
-func (p Page) Files(role string, d *grant.Description) {
-	p.Process("filesystem child", role)
-	p.confinement(d.Spec)
-	if len(d.Paths) == 0 {
-		p.Field("paths", "none")
+func (p Page) confinement(s *child.Spec) {
+	p.identity(s.User, s.Keep)
+	if p.Layers.Seccomp {
+		p.Field("can", meaning(s.Pledge))
+		p.Field("cannot", "make a socket, start a program, or signal another process")
 	}
-	for _, a := range d.Paths {
-		p.Field("path", a.Path, "  "+a.Purpose+": "+a.Reach, "  rights: "+a.Rights.String())
-	}
-	p.Field("may ask to", d.Requests...)
 }
 
-func (p Page) confinement(s *child.Spec) {
-	uid, keep := uint32(os.Geteuid()), s.Keep&outer.Caps()
-	if s.User != nil {
-		uid = s.User.UID
+func (p Page) identity(u *sandbox.User, keep sandbox.Caps) {
+	uid := uint32(os.Geteuid())
+	if u != nil {
+		uid = u.UID
 	}
 	p.Field("user", fmt.Sprint(uid))
-	p.Field("capabilities", keep.String())
-	if !p.Layers.Seccomp {
-		p.Field("pledge", "none")
-		return
+	names := "none"
+	if keep &= outer.Caps(); keep != 0 {
+		names = "CAP_" + strings.ToUpper(strings.ReplaceAll(keep.String(), ",", " CAP_"))
 	}
-	p.Field("pledge", s.Pledge.String()+": "+meaning(s.Pledge)+"; no sockets, no programs")
+	p.Field("capabilities", names)
 }
 
 func meaning(p sandbox.Pledge) string {
 	switch p {
 	case sandbox.PledgeStdio:
-		return "uses the descriptors that it is given"
+		return "use the open files and connections that it is given, and open no other"
 	case sandbox.PledgeRead:
-		return "lists and reads"
+		return "list and read, but change nothing"
 	case sandbox.PledgeReadRemove:
-		return "lists, reads and removes"
+		return "list, read and remove"
 	case sandbox.PledgeCreate:
-		return "reads and creates, but neither overwrites nor removes"
+		return "create files, but neither overwrite nor remove any"
 	}
-	return "reads, writes and removes, and changes metadata by descriptor"
+	return "write and remove, and change the modes, owners and times of files that it can open"
+}
+
+// list joins the words of the rows that apply, as a sentence does.
+func list(rows ...row) string {
+	var words []string
+	for _, r := range rows {
+		if r.applies {
+			words = append(words, r.words)
+		}
+	}
+	if last := len(words) - 1; last > 0 {
+		return strings.Join(words[:last], ", ") + " and " + words[last]
+	}
+	return strings.Join(words, "")
+}
+
+type row struct {
+	applies bool
+	words   string
+}
+
+// rightsWords says what rights allow.
+func rightsWords(r sandbox.Rights) string {
+	has := func(right sandbox.Rights) bool { return r&right != 0 }
+	return cmp.Or(list(
+		row{has(sandbox.ReadFile), "read files"},
+		row{has(sandbox.ReadDir), "list folders"},
+		row{has(sandbox.MakeFile), "create " + list(
+			row{true, "files"}, row{true, "folders"}, row{has(sandbox.MakeSymlink), "symlinks"}, row{has(sandbox.MakeSpecial), "special files"},
+		)},
+		row{has(sandbox.WriteFile) && has(sandbox.Remove), "overwrite"},
+		row{has(sandbox.WriteFile) && !has(sandbox.MakeFile), "link to files, which takes the right to write them"},
+		row{has(sandbox.Remove), "remove"},
+		row{has(sandbox.RemoveDir), "remove empty folders"},
+	), "open nothing")
 }
