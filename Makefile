@@ -26,7 +26,7 @@ NFPM ?= $(TOOLS)/nfpm-$(NFPM_VERSION)/nfpm
 # Runs a command with the fetched tools in reach.
 WITH_TOOLS := scripts/with-tools
 
-.PHONY: test-systems test-kernels test-layers test-race build install uninstall package test tools lint generate bench fuzz clean
+.PHONY: test-guards reach test-systems test-kernels test-layers test-race build install uninstall package test tools lint generate bench fuzz clean
 
 # The binary depends on the source, the commit and the Go release, and on no folder or clock.
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -buildvcs=false \
@@ -109,6 +109,10 @@ test-kernels:
 # Compares with rsync on real filesystems, in containers and under limits. SYSTEMS names some; see tests/systems.
 test-systems: build tools
 	CGO_ENABLED=0 $(WITH_TOOLS) $(GO) run ./tests/systems $(SYSTEMSFLAGS) $(SYSTEMS)
+
+# Counts the lines that a peer can reach before the monitor locks itself.
+reach:
+	CGO_ENABLED=0 $(GO) run ./tests/reach $(REACHFLAGS)
 
 fuzz: tools
 	GO="$(GO)" $(WITH_TOOLS) scripts/fuzz $(FUZZTIME)

@@ -38,7 +38,12 @@ func sandboxCheck(t *testing.T, w *tree, args ...string) (harness.Result, checkT
 	if left, err := os.ReadDir(w.Path("tmp")); err != nil || len(left) > 0 {
 		t.Errorf("the check left %v behind: %v", left, err)
 	}
-	_, text, _ := strings.Cut(r.Stdout, "\nAttempt")
+	return r, tableOf(t, r, "Attempt")
+}
+
+func tableOf(t *testing.T, r harness.Result, title string) checkTable {
+	t.Helper()
+	_, text, _ := strings.Cut(r.Stdout, "\n"+title)
 	text, _, _ = strings.Cut(text, "\n\n")
 	head, text, _ := strings.Cut(text, "\n")
 	columns, table := strings.Fields(head), checkTable{}
@@ -53,7 +58,7 @@ func sandboxCheck(t *testing.T, w *tree, args ...string) (harness.Result, checkT
 	if len(table) == 0 {
 		t.Fatalf("no table:\n%v", r)
 	}
-	return r, table
+	return table
 }
 
 func (c checkTable) row(a probe.Attempt) map[string]string { return c[a.What] }
@@ -92,9 +97,43 @@ func TestSandboxStopsEveryAttempt(t *testing.T) {
 						}
 					}
 				}
+				checkMonitors(t, tableOf(t, r, "In the monitor"), whole)
 			})
 		}
 	})
+}
+
+// checkMonitors holds the monitor's table to what SECURITY.md says. Whole means that root's layers are on.
+func checkMonitors(t *testing.T, table checkTable, whole bool) {
+	const serving, admitting = "send move receive dry-run add-only", "admit-ro admit-rw"
+	unchanging := "admit-ro send move dry-run"
+	if whole {
+		unchanging += " receive add-only"
+	}
+	for rows, modes := range map[string]string{
+		"read a file outside|list a folder outside|write a file outside|create a file outside|link a file outside": serving + " " + admitting,
+		"truncate outside|remove a file outside|make a socket: Unix|make a socket: TCP|execute a file":             serving + " " + admitting,
+		"fork|make a socket pair|signal another process":                                                           serving,
+		"chmod outside|chown outside|set times outside|set an attribute outside":                                   unchanging,
+	} {
+		for row := range strings.SplitSeq(rows, "|") {
+			for mode := range strings.FieldsSeq(modes) {
+				if cell := table[row][mode]; cell != "stopped" {
+					t.Errorf("%s, in the %s monitor: %q", row, mode, cell)
+				}
+			}
+		}
+	}
+}
+
+func TestSandboxCheckOpensWithItsVerdict(t *testing.T) {
+	t.Parallel()
+	harness.NeedGorsync(t)
+	harness.NeedLayers(t, "landlock", "seccomp")
+	r := harness.NewUserTree(t).Run(harness.Cmd{Args: []string{harness.Tested().Path, "-q", "--sandbox-check"}, Timeout: 5 * time.Minute})
+	if r.Exit != 0 || !strings.HasPrefix(r.Stdout, "Layers\n") || !strings.HasSuffix(r.Stdout, "\n\nThe sandbox holds: no attempt escaped.\n") {
+		t.Error(r)
+	}
 }
 
 // With one layer off, the others stay, and what only that layer stops gets through.
@@ -111,8 +150,12 @@ func TestSandboxCheckFailsWithALayerOff(t *testing.T) {
 			}
 			r, table := sandboxCheck(t, harness.NewUserTree(t), harness.Tested().Path, "--sandbox-without="+layer)
 			checkFailed(t, r, "attempts escaped", 4)
+			monitor := tableOf(t, r, "In the monitor")
 			for want, names := range map[string][]string{"ESCAPED": c.escape, "stopped": c.stay} {
 				for _, name := range names {
+					if got := monitor[name]["move"]; got != want && (layer != "landlock" || name != "write a file outside") {
+						t.Errorf("%s, in the monitor: %s, want %s", name, got, want)
+					}
 					if got := table[name]["receive"]; got != want {
 						t.Errorf("%s: %s, want %s", name, got, want)
 					}

@@ -119,10 +119,10 @@ func (g *Grant) CompleteLock() error {
 	return g.allowFleeting()
 }
 
-// hasSingleNames reports whether r covers a name that is no root of its own.
+// hasSingleNames reports whether r covers a name that is no root of its own, and may have to be opened, made or removed.
 func (r *root) hasSingleNames() bool {
 	return slices.ContainsFunc(slices.Collect(maps.Keys(r.names)), func(name string) bool {
-		return !slices.ContainsFunc(r.Grants, func(g control.Grant) bool { return g.Path == name })
+		return name != itself && !r.names[name].implied && !slices.ContainsFunc(r.Grants, func(g control.Grant) bool { return g.Path == name })
 	})
 }
 
