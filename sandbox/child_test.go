@@ -5,11 +5,13 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"os"
 	"os/exec"
 	"runtime"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -24,17 +26,20 @@ import (
 // A job is what a re-executed test binary does.
 type job struct {
 	Confine  *sandbox.Confinement
+	Narrow   *sandbox.Narrowing
 	Do       string
+	Story    string // of narrowing, by its name
 	Attempts []int
 	Target   probe.Target
 	Port     int
-	Churn    bool // start and end threads during Enter
+	Churn    bool // start and end threads during Enter or Narrow
 }
 
 const childFlag = "-sandbox-child"
 
 func TestMain(m *testing.M) {
 	if len(os.Args) != 3 || os.Args[1] != childFlag {
+		skipExamplesWithoutLandlock()
 		os.Exit(m.Run())
 	}
 	if err := child(os.Args[2]); err != nil {
@@ -42,6 +47,15 @@ func TestMain(m *testing.M) {
 		os.Exit(1)
 	}
 	syscall.Exit(0) // os.Exit would write coverage data
+}
+
+// skipExamplesWithoutLandlock does what an example cannot do for itself.
+func skipExamplesWithoutLandlock() {
+	flag.Parse()
+	if _, err := sandbox.LandlockABI(); err != nil {
+		skip := flag.Lookup("test.skip").Value
+		_ = skip.Set(strings.TrimPrefix(skip.String()+"|^Example", "|")) // it takes any text
+	}
 }
 
 func child(arg string) error {
@@ -58,8 +72,19 @@ func child(arg string) error {
 			return err
 		}
 	}
+	if j.Narrow != nil {
+		if err := sandbox.Narrow(*j.Narrow); err != nil {
+			return err
+		}
+	}
 	stop()
 	switch j.Do {
+	case "story":
+		stories()[j.Story].run()
+	case "heir":
+		heir()
+	case "example":
+		ExampleNarrow()
 	case "attempts":
 		all := probe.Attempts()
 		for _, i := range j.Attempts {
@@ -128,6 +153,24 @@ func (j job) command(ctx context.Context, files ...*os.File) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, "/proc/self/exe", childFlag, string(arg))
 	cmd.Env, cmd.ExtraFiles, cmd.Dir = []string{}, files, "/"
 	return cmd
+}
+
+// ranInChild runs the example in a child, in a directory that has two files. In that child it returns false.
+func ranInChild() bool {
+	if len(os.Args) > 1 && os.Args[1] == childFlag {
+		return false
+	}
+	dir, err := os.MkdirTemp("", "sandbox-example-")
+	if err == nil {
+		cmd := job{Do: "example"}.command(context.Background())
+		cmd.Dir, cmd.Stdout, cmd.Stderr = dir, os.Stdout, os.Stdout
+		err = errors.Join(os.Mkdir(dir+"/public", 0o700), os.WriteFile(dir+"/public/page", []byte("hello"), 0o600),
+			os.WriteFile(dir+"/secret", nil, 0o600), cmd.Run(), os.RemoveAll(dir))
+	}
+	if err != nil {
+		fmt.Println(err)
+	}
+	return true
 }
 
 func deadline(t *testing.T) context.Context {
