@@ -33,8 +33,10 @@ type world struct {
 	dir string
 }
 
-func newWorld(t testing.TB) *world {
-	dir, err := filepath.EvalSymlinks(t.TempDir())
+func newWorld(t testing.TB) *world { return newWorldIn(t, t.TempDir()) }
+
+func newWorldIn(t testing.TB, dir string) *world {
+	dir, err := filepath.EvalSymlinks(dir)
 	w := &world{t, dir}
 	w.check(err)
 	for name := range strings.FieldsSeq("outside/secret top/sibling top/f top/tree/f top/tree/sub/secret") {

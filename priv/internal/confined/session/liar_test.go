@@ -16,20 +16,26 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
+	"gorsync/priv"
 	"gorsync/priv/internal/privileged/child"
+	"gorsync/priv/internal/privileged/ident"
 )
 
 // A real session starts this binary as its children. They confine themselves as
-// the real ones do, and then play the lie that the program's name stands for.
+// the real ones do, and then play a script, or the lie that the program's name stands for.
 func TestMain(m *testing.M) {
 	var c *control.Child
 	var play func(*control.Child)
 	switch os.Args[0] {
+	case "gorsync", ident.HelperName:
+		os.Exit(priv.Main(os.Args))
 	case control.ProtoName:
+		playScript(control.ProtoName)
 		var setup *control.ProtoSetup
 		c, setup = control.Join[control.ProtoSetup]()
 		play = lies(nil)[setup.Options.Program].proto
 	case control.FSName:
+		playScript(control.FSName)
 		var setup *control.FSSetup
 		c, setup = control.Join[control.FSSetup]()
 		play = lies(setup)[setup.Options.Program].fs
