@@ -2,6 +2,7 @@ package session_test
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"io/fs"
 	"os"
@@ -139,6 +140,10 @@ func addSeeds(f *testing.F) {
 // FuzzMonitor has the two children of a whole monitor send it sequences of messages.
 // Without layers, nothing but the monitor's own logic keeps them inside the grant.
 func FuzzMonitor(f *testing.F) {
+	// The default would spend a minute on each input that has merely taken this process down a new path.
+	if minimizing := flag.Lookup("test.fuzzminimizetime"); minimizing.Value.String() == minimizing.DefValue {
+		_ = minimizing.Value.Set("20x") // which is a valid count
+	}
 	addSeeds(f)
 	f.Fuzz(func(t *testing.T, which byte, layers bool, proto, fs []byte) {
 		t.Parallel()

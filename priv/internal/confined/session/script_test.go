@@ -24,7 +24,7 @@ type step struct{ verb, what, root, path, toRoot, to, flags, mode byte }
 
 const stepSize = 8
 
-// The verbs. Those that add collect the parts of the next message.
+// The verbs. Those that add collect the parts of the next message. Any higher number is the child's usual verb.
 const (
 	addOption = iota
 	addPath
@@ -58,7 +58,7 @@ var (
 		unix.AT_REMOVEDIR, unix.O_DIRECTORY, unix.O_PATH, unix.O_RDWR | unix.O_TMPFILE, unix.RENAME_EXCHANGE, unix.O_ACCMODE, ^uint32(0),
 	}
 	fileModes = []uint32{unix.S_IFDIR | 0o777, unix.S_IFREG | 0o4777, unix.S_IFLNK | 0o777, unix.S_IFIFO | 0o600, unix.S_IFCHR, 0}
-	roots     = []int{0, 1, 2, 3, -1, 1 << 30}
+	roots     = []int{0, 1, 0, 1, 0, 1, 2, 3, -1, 1 << 30}
 	strays    = []any{
 		&control.Lines{Data: []byte{1, 1, 'x'}}, new(control.Result), &control.Result{Code: -1}, new(control.LastWords), new(control.Admitted),
 		new(control.Proxied), new(control.Credentials), new(control.Challenge), &control.VersionOffer{Version: 32}, new(control.SumsOffer),
@@ -101,6 +101,7 @@ const secretText, servedText = "CLASSIFIED", "an operation was served"
 type player struct {
 	*control.Child
 	world  string
+	usual  byte // a verb that seldom ends the run
 	daemon bool
 	deaf   bool // it waits for no answer, since the monitor may rightly give none
 
@@ -123,10 +124,11 @@ func playScript(name string) {
 	p.world, _ = os.Readlink("own/world")
 	if name == control.FSName {
 		p.Child, _ = control.Join[control.FSSetup]()
+		p.usual = sendOp
 	} else {
 		var setup *control.ProtoSetup
 		p.Child, setup = control.Join[control.ProtoSetup]()
-		p.daemon = setup.Daemon != nil
+		p.usual, p.daemon = addOption, setup.Daemon != nil
 	}
 	go func() {
 		for b := range slices.Chunk(script, stepSize) {
@@ -144,7 +146,10 @@ func (p *player) path(choice byte) string {
 }
 
 func (p *player) play(s step) {
-	switch s.verb % verbs {
+	if s.verb >= verbs {
+		s.verb = p.usual
+	}
+	switch s.verb {
 	case addOption:
 		name, valued := strings.CutSuffix(pick(optionNames, s.what), "=")
 		setting := options.Setting{Name: name}
