@@ -110,6 +110,10 @@ test-kernels:
 test-systems: build tools
 	CGO_ENABLED=0 $(WITH_TOOLS) $(GO) run ./tests/systems $(SYSTEMSFLAGS) $(SYSTEMS)
 
+# Removes each guard behind SECURITY.md in turn, and fails unless its test notices. It needs root. GUARDS picks some by name.
+test-guards: tools
+	$(WITH_TOOLS) $(GO) run ./tests/guards -run '$(value GUARDS)' $(GUARDSFLAGS)
+
 # Counts the lines that a peer can reach before the monitor locks itself.
 reach:
 	CGO_ENABLED=0 $(GO) run ./tests/reach $(REACHFLAGS)
