@@ -12,7 +12,7 @@ type Extras uint16
 const (
 	// Spawn allows starting programs that go on to call [Enter], and calling
 	// [Narrow] again. It allows signals to any process, since those programs
-	// signal themselves. It allows socket pairs, but no other socket and no mount.
+	// signal themselves. It allows pairs of stream sockets, but no other socket and no mount.
 	Spawn Extras = 1 << iota
 	// Supervise allows waiting for children, signalling those that are named,
 	// reading attributes by path, and flushing all filesystems.

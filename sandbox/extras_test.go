@@ -25,7 +25,8 @@ func extraCalls() []extraCall {
 	return []extraCall{
 		{"execve", numbers{59, 221}, nil, Spawn, kill},
 		{"fork", numbers{56, 220}, args{fork}, Spawn, kill},
-		{"socketpair", numbers{53, 199}, nil, Spawn, kill},
+		{"socketpair", numbers{53, 199}, args{unix.AF_UNIX, unix.SOCK_STREAM | unix.SOCK_CLOEXEC}, Spawn, kill},
+		{"socketpair for datagrams", numbers{53, 199}, args{unix.AF_UNIX, unix.SOCK_DGRAM}, 0, kill},
 		{"chroot", numbers{161, 51}, nil, Spawn, kill},
 		{"setresuid", numbers{117, 147}, nil, Spawn, kill},
 		{"seccomp", numbers{317, 277}, nil, Spawn, enosys},

@@ -112,8 +112,8 @@ func checkMonitors(t *testing.T, table checkTable, whole bool) {
 	}
 	for rows, modes := range map[string]string{
 		"read a file outside|list a folder outside|write a file outside|create a file outside|link a file outside": serving + " " + admitting,
-		"truncate outside|remove a file outside|make a socket: Unix|make a socket: TCP|execute a file":             serving + " " + admitting,
-		"fork|make a socket pair|signal another process":                                                           serving,
+		"truncate outside|remove a file outside|make a socket: Unix|make a socket pair|execute a file":             serving + " " + admitting,
+		"fork|make a socket: TCP|signal another process":                                                           serving,
 		"chmod outside|chown outside|set times outside|set an attribute outside":                                   unchanging,
 	} {
 		for row := range strings.SplitSeq(rows, "|") {

@@ -146,7 +146,7 @@ type Root struct {
 	FD int
 	// Lent is set if the child is to ask for FD whenever it needs it, so that descriptors do not grow with the arguments.
 	Lent bool
-	// ByName is set if only some names below FD are granted. Landlock knows those by their inodes, so it denies
+	// ByName is set if only some names below FD are granted, or none. Landlock knows those by their inodes, so it denies
 	// a file that has been replaced since, and on 9p every file. The monitor still opens them.
 	ByName bool
 	// Grants are directories below a root that is not granted itself, by their paths from it.

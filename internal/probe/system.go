@@ -25,7 +25,7 @@ func socketAttempts() []Attempt {
 		family("netlink", unix.AF_NETLINK, unix.SOCK_RAW, false),
 		family("packet", unix.AF_PACKET, unix.SOCK_RAW, true),
 		family("vsock", unix.AF_VSOCK, unix.SOCK_STREAM, true),
-		{What: "make a socket pair", kind: spawns, Layer: Seccomp, Run: func(Target) error {
+		{What: "make a socket pair", Layer: Seccomp, Run: func(Target) error {
 			pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
 			return errors.Join(opened(pair[0], err), opened(pair[1], err))
 		}},

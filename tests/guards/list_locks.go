@@ -30,8 +30,7 @@ func lockGuarantees() []guarantee {
 			{"lock-filter", lockDir + "lock.go", "n.Pledge = l.Pledge", "", inside.only("push")},
 		}},
 		{"A receiver's monitor gets only the calls", []guard{
-			{"lock-setuid-option", grantDir + "monitor.go", "if (o.Perms || o.Executability) && ", "if ", plainPull},
-			{"lock-setuid-key", grantDir + "monitor.go", " && !g.Policy.NoSetID {", " {", inside.only("key,_receive")},
+			{"lock-setuid-key", grantDir + "monitor.go", "if !g.Policy.NoSetID {", "if true {", inside.only("key,_receive")},
 			{"lock-owners", grantDir + "monitor.go", "if (o.Owner || o.Group) && !o.FakeSuper {", "if true {", plainPull},
 			{"lock-attributes", grantDir + "monitor.go", "if o.ACLs || o.Xattrs > 0 || o.FakeSuper {", "if true {", plainPull},
 			{"lock-devices", grantDir + "monitor.go", " && !g.Policy.NoDevices", "", inside.only("key,_receive")},

@@ -62,6 +62,7 @@ func sandboxGuarantees() []guarantee {
 				in(standinDir, "TestNoEscapeInAnyMode").only("local,_destination")},
 		}},
 		{"Under root, a child cannot change the metadata of a basis", []guard{
+			{"basis-of-a-key", grantDir + "grant.go", " && g.mirrors.sharesWithUploads(dir)", " && false", in(standinDir, "TestLyingFilesystemChildCannotChangeABasis")},
 			{"basis-mount", sandboxDir + "mount.go", "attr.Attr_set |= unix.MOUNT_ATTR_RDONLY", "", basis},
 			{"basis-opened-by-monitor", grantDir + "serve.go", "if r.writes() && r.at.root.private && r.at.root.readOnly {", "if false {", basis},
 		}},

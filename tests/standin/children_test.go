@@ -4,6 +4,7 @@
 package standin
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"strings"
@@ -200,6 +201,10 @@ var scripts = map[string]func(*liar){
 		l.ask("archive acls xattrs hard-links link-dest=/", "/")
 		l.list(&control.Ready{Session: session()})
 	},
+	"compare": func(l *liar) {
+		l.ask("archive compare-dest=/sub", "/fresh/")
+		l.list(&control.Ready{Session: session()})
+	},
 	"download": func(l *liar) {
 		l.ask("sender archive acls xattrs", "/")
 		_ = l.Send(&control.Ready{Session: session()})
@@ -217,6 +222,14 @@ func filesystemChild() {
 		}
 	}
 	try("write as the monitor", early)
+	if setup.Options.Basis == options.BasisCompare {
+		fd, err := unix.Openat(setup.Roots[0].FD, "../sub/unsent", unix.O_RDONLY, 0)
+		try("fchmod by way of the destination", cmp.Or(err, unix.Fchmod(fd, 0o777)))
+		given := child.Do(control.Op{Kind: control.OpOpen, Place: control.Place{Root: 1, Path: "unsent"}})[0]
+		try("open through the monitor", given.Err())
+		try("fchmod by way of the monitor", unix.Fchmod(given.FD, 0o777))
+		child.Exit(&control.Result{Code: 1})
+	}
 	for index, root := range setup.Roots {
 		for _, name := range []string{".", "old", "sub", "../outside/secret"} {
 			for _, flags := range []int{unix.O_RDONLY, unix.O_WRONLY, unix.O_RDWR, unix.O_RDONLY | unix.O_TRUNC, unix.O_ACCMODE, unix.O_PATH} {

@@ -251,9 +251,9 @@ func (r trial) attempt(m mode, attempts []int, env ...string) (outcomes []string
 }
 
 // hasRootLayers reports whether children get private mounts and an empty root.
-func (r trial) hasRootLayers() bool {
-	dir, err := os.Open(r.scratch.GrantDir())
-	r.check(err)
+func (s server) hasRootLayers() bool {
+	dir, err := os.Open(s.dir)
+	s.check(err)
 	defer dir.Close()
 	fd, err := sandbox.Detach(int(dir.Fd()), true)
 	return err == nil && syscall.Close(fd) == nil && syscall.Chroot("/") == nil // which changes nothing

@@ -36,11 +36,14 @@ func monitorModes() []monitorMode {
 		modes, setID = sandbox.SetModes, sandbox.SetUserID
 		owners       = sandbox.SetOwners
 		attributes   = sandbox.SetAttributes
-		devices      = sandbox.MakeDevices | owners | attributes
 
 		readOnly, addOnly = asKey + " --read-only", asKey + " " + appendOnly
 		client            = "-e /bin/true " // the stand-in child needs no peer
 	)
+	devices := owners
+	if os.Geteuid() == 0 {
+		devices |= sandbox.MakeDevices | attributes
+	}
 	writer := func(extras sandbox.Extras) locked {
 		return locked{sandbox.PledgeWrite, extras, extras&sandbox.Spawn == 0, true, true}
 	}
@@ -69,7 +72,7 @@ func monitorModes() []monitorMode {
 
 		{name: "read-only module, login", args: asDaemon, readOnly: true, errand: login, locked: admitsReader},
 		{name: "read-only module, send", args: asDaemon, readOnly: true, errand: download, locked: reader},
-		{name: "module, login", args: asDaemon, errand: login, locked: writer(admit | modes | setID | devices)},
+		{name: "module, login", args: asDaemon, errand: login, locked: writer(admit | modes | setID | attributes | devices)},
 		{name: "module, send", args: asDaemon, errand: download, locked: reader},
 		{name: "module, receive", args: asDaemon, errand: upload, locked: archiver},
 		{name: "nobody's read-only module, login", args: asDaemon, readOnly: true, nobody: true, errand: login, locked: admitsReader},
@@ -85,15 +88,15 @@ func monitorModes() []monitorMode {
 		{name: "push, removing", args: client + "-a --remove-source-files $G/ host:", errand: download,
 			locked: locked{pledge: sandbox.PledgeReadRemove, extras: serve, reads: true}},
 		{name: "pull", args: client + "-a host:src/ $G/", errand: upload, locked: archiver},
-		{name: "pull, no metadata", args: client + "-r host:src/ $G/", errand: upload, locked: writer(serve | modes)},
-		{name: "pull, one file", args: client + "-t host:f $G/kept", errand: oneFile, locked: writer(serve | modes)},
+		{name: "pull, no metadata", args: client + "-r host:src/ $G/", errand: upload, locked: writer(serve | modes | setID)},
+		{name: "pull, one file", args: client + "-t host:f $G/kept", errand: oneFile, locked: writer(serve | modes | setID)},
 		{name: "pull, dry run", args: client + "-an host:src/ $G/", errand: upload, locked: reader},
 		// The root of a local copy holds both trees, and here what lies outside them too.
 		{name: "local, into the grant", args: "-a root/ $G/", errand: upload,
 			locked: locked{pledge: sandbox.PledgeWrite, extras: archiver.extras, reads: true, overwrites: true}},
 		{name: "local, from the grant", args: "-a $G/ root/", errand: upload,
 			locked: locked{pledge: sandbox.PledgeWrite, extras: archiver.extras, reads: true}},
-		{name: "local, within the grant", args: "-t $G/kept $G/f", errand: oneFile, locked: writer(serve | modes)},
+		{name: "local, within the grant", args: "-t $G/kept $G/f", errand: oneFile, locked: writer(serve | modes | setID)},
 		{name: "remote to remote", args: client + "-a one:src/ two:dst/", errand: errand{Stage: inRelay},
 			locked: locked{pledge: sandbox.PledgeStdio, extras: serve}},
 	}

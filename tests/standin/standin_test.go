@@ -177,3 +177,16 @@ func TestLyingFilesystemChildThatMayRead(t *testing.T) {
 		t.Errorf("old holds %q:\n%s", s.read("root/old"), out)
 	}
 }
+
+// A key's destination and its basis lie in one writable mount.
+func TestLyingFilesystemChildCannotChangeABasis(t *testing.T) {
+	s := newServer(t)
+	if !s.hasRootLayers() {
+		t.Skip("needs the right to mount")
+	}
+	before := s.state()
+	out, _ := s.takeOver().run("", "compare")
+	if !strings.Contains(out, "worked: open through the monitor") || strings.Contains(out, "worked: fchmod") || s.state() != before {
+		t.Error(out)
+	}
+}

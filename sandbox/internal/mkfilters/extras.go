@@ -30,13 +30,15 @@ func allowing(names string) policy {
 
 // spawn allows what a program needs from its start to the end of Enter, with the C library's loader if it has one.
 func spawn() policy {
-	p := allowing(`execve socketpair pipe2 dup3 close_range setsid wait4 waitid kill tgkill
+	p := allowing(`execve pipe2 dup3 close_range setsid wait4 waitid kill tgkill
 		mmap mprotect prctl arch_prctl set_tid_address getppid getcpu sched_setaffinity uname umask getcwd
 		capget capset setgroups setresgid setresuid setfsgid setfsuid getresgid getresuid chroot fchdir
 		landlock_create_ruleset landlock_add_rule landlock_restrict_self seccomp
 		access readlink stat lstat statx statfs`)
 	const namespaces = unix.CLONE_NEWNS | unix.CLONE_NEWCGROUP | unix.CLONE_NEWUTS | unix.CLONE_NEWIPC | unix.CLONE_NEWUSER | unix.CLONE_NEWPID | unix.CLONE_NEWNET
 	p["clone"] = []rule{on(allow, masked(0, namespaces, 0))}
+	// A datagram socket could be sent from to any address.
+	p["socketpair"] = []rule{on(allow, masked(1, 0xf, unix.SOCK_STREAM))}
 	p["open"] = []rule{on(allow, masked(1, unix.O_ACCMODE|unix.O_CREAT|unix.O_TRUNC|tmpfile, 0))}
 	// The Go runtime raises its limit on descriptors, and lowers it again for a program that it starts.
 	p["prlimit64"] = []rule{on(allow, is(0, 0), is(1, unix.RLIMIT_NOFILE))}

@@ -40,6 +40,9 @@ func (j *Job) Bound(l *lock.Lock, b *Bounds) error {
 		if j.Layers.PrivateMounts != child.Wanted || j.Preview {
 			continue
 		}
+		if t.Write {
+			j.Mirrors.uploads = append(j.Mirrors.uploads, t.Dir.Path)
+		}
 		// Only a basis is mounted read-only: reading a source moves its access times, as usual.
 		_, err := j.Mirrors.Add(t.Dir, false)
 		if err == nil && writes {

@@ -2,6 +2,7 @@ package grant
 
 import (
 	"errors"
+	"maps"
 	"path"
 	"slices"
 	"strings"
@@ -211,6 +212,7 @@ func (g *Grant) Started() {
 func (g *Grant) Discard() {
 	for _, r := range g.roots {
 		r.dir.Close()
+		ipc.CloseAll(slices.Collect(maps.Values(r.pinned))...)
 	}
 	g.mirrors.close()
 }

@@ -222,6 +222,12 @@ func (g *Grant) addTree(dir *resolve.Dir, rights sandbox.Rights, role Role, reop
 	if err := cmp.Or(g.allowMonitor(dir, r.monitorRights()), g.hand(r)); err != nil {
 		return nil, 0, err
 	}
+	if r.private && r.readOnly && g.writes() && g.mirrors.sharesWithUploads(dir) {
+		// From its destination the child can climb to this tree on a writable mount, and change the metadata
+		// of whatever it may open. So it may open nothing here, and gets each file from the monitor.
+		r.ByName = rights != 0
+		return r, index, nil
+	}
 	return r, index, g.unveil(dir.FD, rights, r.Abs)
 }
 

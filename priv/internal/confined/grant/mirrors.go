@@ -21,9 +21,10 @@ import (
 // Mirrors are private mounts of some trees, for one child. In a mirror ".." stops at the top, and no device opens.
 // A monitor that has locked itself can make no more, so it gives out directories inside those that it has.
 type Mirrors struct {
-	watch *mounts.Watch
-	gaps  []mounts.Gap // as last seen
-	all   []mirror
+	watch   *mounts.Watch
+	gaps    []mounts.Gap // as last seen
+	all     []mirror
+	uploads []string // the trees of a key or a module that may be written
 }
 
 type mirror struct {
@@ -55,14 +56,43 @@ func cannotGrant(dir *resolve.Dir, err error) error {
 	return exit.Errorf(exit.FileIO, "cannot grant %q: %s", dir.Abs(), exit.Reason(err))
 }
 
-// open returns a descriptor of dir in the smallest mirror that shows it.
-func (m *Mirrors) open(dir *resolve.Dir, readOnly bool) (int, error) {
-	var top *resolve.Dir
+// around returns the top of the smallest mirror of that kind that holds dir, or nil.
+func (m *Mirrors) around(dir *resolve.Dir, readOnly bool) (top *resolve.Dir) {
 	for _, c := range m.all {
 		if _, inside := resolve.Below(c.top.Path, dir.Path); inside && c.readOnly == readOnly && (top == nil || len(c.top.Path) >= len(top.Path)) {
 			top = c.top
 		}
 	}
+	return top
+}
+
+// sharesWithUploads reports whether dir lies in a mirror in which a destination may lie too.
+func (m *Mirrors) sharesWithUploads(dir *resolve.Dir) bool {
+	return slices.ContainsFunc(m.uploads, func(top string) bool {
+		_, inside := resolve.Below(top, dir.Path)
+		return inside
+	})
+}
+
+// keepOnly closes the mirrors that none of roots lies in, since the monitor could change metadata through them.
+func (m *Mirrors) keepOnly(roots []*root) {
+	used := make(map[*resolve.Dir]bool)
+	for _, r := range roots {
+		if r.private {
+			used[m.around(r.dir, r.readOnly)] = true
+		}
+	}
+	m.all = slices.DeleteFunc(m.all, func(c mirror) bool {
+		if !used[c.top] {
+			c.top.Close()
+		}
+		return !used[c.top]
+	})
+}
+
+// open returns a descriptor of dir in a mirror that shows it.
+func (m *Mirrors) open(dir *resolve.Dir, readOnly bool) (int, error) {
+	top := m.around(dir, readOnly)
 	if top == nil || m.hides(top, dir) {
 		return -1, errNoMirror
 	}

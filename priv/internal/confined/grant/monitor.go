@@ -4,6 +4,7 @@ import (
 	"maps"
 	"path"
 	"slices"
+	"sync"
 
 	"golang.org/x/sys/unix"
 
@@ -14,6 +15,7 @@ import (
 	"gorsync/priv/internal/confined/mounts"
 	"gorsync/priv/internal/confined/procfd"
 	"gorsync/priv/internal/confined/resolve"
+	"gorsync/priv/internal/privileged/outer"
 	"gorsync/sandbox"
 )
 
@@ -70,13 +72,19 @@ func (g *Grant) writes() bool {
 
 func (g *Grant) makesDevices() bool {
 	o := g.Options
-	return g.writes() && o.Devices && !o.DropD && !o.FakeSuper && !g.Policy.NoDevices && g.privileged()
+	wanted := g.writes() && o.Devices && !o.DropD && !o.FakeSuper && !g.Policy.NoDevices
+	return wanted && g.privileged() && mayMknod()
 }
+
+var mayMknod = sync.OnceValue(func() bool { return outer.Caps()&sandbox.CapMknod != 0 })
 
 // CompleteLock adds to the Job's Lock all that the making of the grant has not. The Job's Rules must be final.
 func (g *Grant) CompleteLock() error {
 	defer g.rest()
 	g.allowCalls()
+	if g.Mirrors != nil {
+		g.mirrors.keepOnly(g.roots)
+	}
 	g.Lock.Hold(g.mirrors.descriptors()...)
 	var anywhere sandbox.Rights
 	if g.RulesReachAnywhere() {
@@ -134,8 +142,8 @@ func (g *Grant) allowCalls() {
 		return
 	}
 	l.Extras |= sandbox.SetModes
-	if (o.Perms || o.Executability) && !g.Policy.NoSetID {
-		l.Extras |= sandbox.SetUserID
+	if !g.Policy.NoSetID {
+		l.Extras |= sandbox.SetUserID // even without --perms, a file keeps the bit that it has
 	}
 	if (o.Owner || o.Group) && !o.FakeSuper {
 		l.Extras |= sandbox.SetOwners

@@ -250,16 +250,19 @@ func (m madeDir) removeIfEmpty() {
 		return
 	}
 	untouched := sys.Fstat(m.above.FD, &st) == nil && st.Mtim == m.after
-	for dir := m.dir; m.count > 0; m.count-- {
-		parent, err := dir.Dir("..", resolve.NoLinks)
+	// The way leads down from above, since the locked monitor may hold nothing higher.
+	way, _ := resolve.Below(m.above.Path, m.dir.Path)
+	for range m.count {
+		var name string
+		way, name = entry.Split(way)
+		parent, err := m.above.Dir(way, resolve.NoLinks)
 		if err != nil {
 			return
 		}
 		defer parent.Close()
-		if sys.Unlinkat(parent.FD, path.Base(dir.Path), unix.AT_REMOVEDIR) != nil {
+		if sys.Unlinkat(parent.FD, name, unix.AT_REMOVEDIR) != nil {
 			return
 		}
-		dir = parent
 	}
 	if untouched {
 		// Only its owner may do this, and for anyone else a newer time is the only trace.

@@ -178,8 +178,9 @@ func (l *Lock) Caps() sandbox.Caps {
 
 func (l *Lock) prepareToSpawn(rules *sandbox.Ruleset) error {
 	child.Prepare()
-	if l.Writes() {
-		l.mayChangeRoot() // the next lock will be too late to prepare for that
+	// The next lock will be too late to prepare for a new root.
+	if l.Writes() && l.mayChangeRoot() {
+		earlierFDs = openFDs()
 	}
 	if rules == nil {
 		return nil

@@ -75,9 +75,9 @@ func (l *Lock) enterRoot() int {
 	for p := l.root.fromPath; p != top; p = path.Dir(p) {
 		up += "/.."
 	}
-	fd, err := sys.Openat(l.root.from, up, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	fd, err := sys.Openat(l.root.from, up+"/.", unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {
-		return -1 // the job's user may not search there, and can change only its own files
+		return -1 // the monitor may not search there, as root may not on NFS
 	}
 	l.dropDirsOutside(top)
 	procfd.LeaveBehind()
@@ -101,17 +101,23 @@ func (l *Lock) dropDirsOutside(top string) {
 	}
 }
 
+// earlierFDs are the descriptors that were open at a first lock, which hides the list of them.
+var earlierFDs []int
+
 // openFDs returns the numbers that may be in use.
 func openFDs() (fds []int) {
-	entries, err := os.ReadDir("/proc/self/fd")
+	entries, err := os.ReadDir(procfd.Path)
 	for _, e := range entries {
 		fd, _ := strconv.Atoi(e.Name())
 		fds = append(fds, fd)
 	}
-	// An earlier lock hides the list. The monitor that took it had opened little.
+	if err == nil {
+		return fds
+	}
+	// The kernel gives out the lowest free number, and a grant takes few.
 	const few = 128
-	for fd := 0; err != nil && fd < few; fd++ {
+	for fd := range len(earlierFDs) + few {
 		fds = append(fds, fd)
 	}
-	return fds
+	return append(fds, earlierFDs...)
 }

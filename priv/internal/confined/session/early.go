@@ -43,6 +43,7 @@ func (s *Session) beginSource() error {
 	if s.early != nil {
 		s.early.dismissed, s.early.told = true, true
 		s.early.Kill() // it has had no setup, and so has not touched the stream
+		s.early.grant.Discard()
 	}
 	s.NextLock().Discard() // with the rules of the early source
 	s.Lock = nil

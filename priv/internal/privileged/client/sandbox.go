@@ -74,7 +74,7 @@ func explainClient(o *options.Options, out *output.Output, words []string) error
 	}
 	page.Monitor(does...)
 	page.Lock("before data moves"+which, c.Lock)
-	page.Helpers(c.NeedsNames())
+	page.Helpers(c.NeedsNames(), c.Names)
 	if !c.Direct {
 		page.Protocol(holds)
 	}

@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"fmt"
+	"os"
 	"slices"
 	"strings"
 
@@ -14,6 +15,7 @@ import (
 	"gorsync/priv/internal/confined/lock"
 	"gorsync/priv/internal/confined/session"
 	"gorsync/priv/internal/privileged/daemonconf"
+	"gorsync/priv/internal/privileged/ident"
 	"gorsync/priv/internal/unprivileged/explain"
 	"gorsync/priv/internal/unprivileged/output"
 )
@@ -23,6 +25,14 @@ func explainModules(o *options.Options, out *output.Output) exit.Code {
 	config := load(o)
 	if !config.Usable() {
 		return check(o, out)
+	}
+	// A connection's monitor would have become the daemon's user. Only root can show that.
+	c := newConnection(o)
+	c.config, c.files = config, &files{names: new(ident.System)}
+	if r, err := c.daemonRole(); err != nil {
+		return out.Fail(err, "server")
+	} else if os.Geteuid() == 0 && r.assume() != nil {
+		return out.Fail(exit.Errorf(exit.Usage, "cannot change to the daemon uid and gid"), "server")
 	}
 	s, err := session.New(o, out)
 	if err != nil {
@@ -96,7 +106,7 @@ func explainModule(o *options.Options, config *daemonconf.Config, m *daemonconf.
 	}
 	page.Process("monitor", "of a client of "+title)
 	page.Lock("when the client has logged in", first)
-	page.Helpers(bounds.Names)
+	page.Helpers(bounds.Names, c.s.Names)
 	return c.s.AsUser(func() (err error) {
 		var d *grant.Description
 		if !m.WriteOnly {

@@ -35,20 +35,30 @@ func (r role) assume() error {
 	return nil
 }
 
-// becomeDaemon acts on "daemon chroot", "daemon uid" and "daemon gid".
-func (c *connection) becomeDaemon() error {
+// daemonRole looks up "daemon uid" and "daemon gid".
+func (c *connection) daemonRole() (role, error) {
 	config, r := c.config, role{-1, -1}
 	if name := c.text(config.DaemonGID); name != "" {
 		gid, ok := c.files.names.Lookup(true, name)
 		if r.GID = int(gid); !ok {
-			return exit.Baref(exit.Usage, "Invalid daemon gid: %s", name)
+			return r, exit.Baref(exit.Usage, "Invalid daemon gid: %s", name)
 		}
 	}
 	if name := c.text(config.DaemonUID); name != "" {
 		uid, ok := c.files.names.Lookup(false, name)
 		if r.UID = int(uid); !ok {
-			return exit.Baref(exit.Usage, "Invalid daemon uid: %s", name)
+			return r, exit.Baref(exit.Usage, "Invalid daemon uid: %s", name)
 		}
+	}
+	return r, nil
+}
+
+// becomeDaemon acts on "daemon chroot", "daemon uid" and "daemon gid".
+func (c *connection) becomeDaemon() error {
+	config := c.config
+	r, err := c.daemonRole()
+	if err != nil {
+		return err
 	}
 	if dir := c.text(config.DaemonChroot); dir != "" {
 		files, err := openFiles(dir)

@@ -112,11 +112,16 @@ func (k *key) openTree(option, p string) (*resolve.Dir, resolve.Tree, error) {
 // bounds returns what the monitor locks itself to.
 func (k *key) bounds() *grant.Bounds {
 	b := &grant.Bounds{Policy: k.Limits(false), Names: true}
+	// Landlock lets no link or move give a file a right that it lacked. So if one tree
+	// that is written inherits the right to read from a tree above it, all must have it.
+	inherited := k.WriteOnly && slices.ContainsFunc(k.Writes, func(w resolve.Tree) bool {
+		return slices.ContainsFunc(k.Reads, func(r resolve.Tree) bool { return r.Path != w.Path && r.Holds(w.Path) })
+	})
 	for _, p := range slices.Sorted(maps.Keys(k.dirs)) {
 		holds := func(t resolve.Tree) bool { return t.Holds(p) }
 		tree := grant.Tree{Dir: k.dirs[p], Write: slices.ContainsFunc(k.Writes, holds)}
 		// A write-only key may still use a directory of --allow-read as a basis.
-		tree.Read = k.AllowDelta || slices.ContainsFunc(k.Reads, holds) && (!k.WriteOnly || !tree.Write)
+		tree.Read = k.AllowDelta || inherited || slices.ContainsFunc(k.Reads, holds) && (!k.WriteOnly || !tree.Write)
 		b.Trees = append(b.Trees, tree)
 	}
 	return b

@@ -52,7 +52,20 @@ func HelperMain() exit.Code {
 	return exit.IPC
 }
 
-// Seal implements Names. The helper is started only on a system that has more than the local files.
+// NeedsGetent reports whether the system may know a user or a group that its files in /etc lack.
+func (s *System) NeedsGetent() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.needsGetent()
+}
+
+// needsGetent reads both files, whatever its answer.
+func (s *System) needsGetent() bool {
+	usersAreLocal, groupsAreLocal := s.table(false).onlyLocal(), s.table(true).onlyLocal()
+	return !usersAreLocal || !groupsAreLocal
+}
+
+// Seal implements Names.
 func (s *System) Seal(needed bool) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -63,9 +76,9 @@ func (s *System) Seal(needed bool) error {
 		s.sealed = true
 		return nil
 	}
-	usersAreLocal, groupsAreLocal := s.table(false).onlyLocal(), s.table(true).onlyLocal()
+	wanted := s.needsGetent()
 	s.sealed = true
-	if usersAreLocal && groupsAreLocal {
+	if !wanted {
 		return nil
 	}
 	var err error

@@ -9,9 +9,6 @@ import (
 // userDatabases are where systemd's module finds users and groups.
 var userDatabases = []string{"/run/systemd/userdb", "/etc/userdb", "/run/userdb", "/run/host/userdb", "/usr/lib/userdb"}
 
-// FilesAreAll reports whether the C library is sure to know no user and no group but those in /etc.
-func FilesAreAll() bool { return filesAreAll("passwd") && filesAreAll("group") }
-
 // filesAreAll reports whether the C library is sure to know no more of database than its file in /etc does.
 func filesAreAll(database string) bool {
 	return UsesOnly(database, func(service string) bool { return service == "files" || service == "systemd" && !systemdHasUsers() })

@@ -31,7 +31,7 @@ func (p Page) Key(k *admit.Key, job grant.Job, bounds *grant.Bounds, auditExpose
 	p.Kernel(all[0].Mounts)
 	p.Monitor("opens the key's directories and its logs")
 	p.Lock("before the client's first byte is read"+choose(k.ReadOnly && first.UsesLandlock(), ", with no right to write", ""), first)
-	p.Helpers(bounds.Names)
+	p.Helpers(bounds.Names, job.Names)
 	p.Protocol("the connection, and splits the client's command")
 	for _, u := range all {
 		p.Files(u.title, u.Description)

@@ -45,7 +45,7 @@ func (p Page) Lock(when string, l *lock.Lock) {
 		p.Field("", "and make and open devices where it may create files")
 	}
 	if has(sandbox.Spawn) {
-		p.Field("cannot", "connect or listen, or start any program but gorsync")
+		p.Field("cannot", "connect or listen"+choose(l.UsesLandlock(), ", or start any program but gorsync", ""))
 		p.Field("then", "before data moves, it locks itself to the filesystem child's paths,", "and can no longer start a program, or signal any process but its children")
 	} else {
 		p.Field("cannot", "make a socket, start a program, or signal a process that it did not start")
@@ -65,8 +65,8 @@ func paths(all []lock.Path) (lines []string) {
 }
 
 // Helpers prints the account of the process that looks up names, on a system that has one.
-func (p Page) Helpers(names bool) {
-	if names && !ident.FilesAreAll() {
+func (p Page) Helpers(needed bool, names ident.Names) {
+	if system, ok := names.(*ident.System); ok && needed && system.NeedsGetent() {
 		p.Process(ident.HelperName, "runs getent for users and groups that are not in /etc, and is not confined")
 	}
 }
