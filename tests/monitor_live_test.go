@@ -268,7 +268,7 @@ func TestMonitorEndsAShellThatHangs(t *testing.T) {
 				}
 				w := prepared(newTree(t), files("src/f"))
 				w.Dir("dst").Mode(0o777)
-				w.File("shell", `shift; PATH=$TEST_FAR_DIR:$PATH; sh -c "$*"; : >hangs; exec sleep 600 <&- >&-`+"\n")
+				w.File("shell", `shift; PATH=$TEST_FAR_DIR:$PATH; sh -c "$*"; exec sleep 600 <&- >&-`+"\n")
 				proc := w.Start(harness.Cmd{Args: append([]string{harness.Tested().Path, "-r", "-e", "sh shell"}, harness.Split(args)...), Far: harness.Stock(t)})
 				harness.Await(t, "the shell to hang", func() bool { return len(runningAs(proc.Family(), "sleep")) > 0 })
 				if got := procField(procText(t, proc.Pid, "status"), "Seccomp"); got != "2" {
