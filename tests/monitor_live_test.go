@@ -162,13 +162,13 @@ func TestMonitorOfALiveTransfer(t *testing.T) {
 }
 
 // startModule starts root's daemon, with src and dst as modules that have no more settings than they need.
-func startModule(t *testing.T) (*tree, *daemon) {
+func startModule(t *testing.T, wrapper ...string) (*tree, *daemon) {
 	harness.NeedGorsync(t)
 	harness.NeedRoot(t)
 	w := prepared(harness.NewTree(t), slowFile)
 	w.Dir("dst").Owner(nobodyID, nobodyID)
 	writeDaemonConfig(w, "use chroot = no | [src] | path = $W/src | [dst] | path = $W/dst | read only = no")
-	return w, startDaemon(t, w, harness.Tested())
+	return w, startDaemonUnder(t, w, wrapper, harness.Tested())
 }
 
 var moduleTransfers = map[string]string{"download": "$U/src/ dst/", "upload": "src/ $U/dst/"}
@@ -184,6 +184,17 @@ func TestMonitorOfAnAnonymousModuleIsNobody(t *testing.T) {
 			awaitTemp(t, w, "dst")
 			rights{uid: nobodyID, caps: sandbox.CapKill, filters: 2, root: root}.check(t, w, monitorIn(t, d.Process), true)
 		})
+	}
+}
+
+// Without the right to mount, a child's empty root is a directory of root's, which the monitor makes before it becomes nobody.
+func TestMonitorThatIsNobodyStartsItsChildInAContainer(t *testing.T) {
+	t.Parallel()
+	w, d := startModule(t, harness.Split(harness.InContainer)...)
+	w.MustRun(d.client("-rt src/ $U/dst/"))
+	w.MustRun(d.client("-rt $U/dst/ back/"))
+	if w.Read("back/big") != w.Read("src/big") {
+		t.Error("the copy differs")
 	}
 }
 
