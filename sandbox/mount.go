@@ -98,14 +98,14 @@ func emptyMount() (int, error) {
 }
 
 // removedDir opens a new directory and removes it, after which the kernel lets
-// nobody create anything in it.
+// nobody create anything in it. Any user may enter it.
 func removedDir(parent string) (int, error) {
 	dir, err := os.MkdirTemp(parent, ".empty")
 	if err != nil {
 		return -1, err
 	}
 	fd, openErr := unix.Open(dir, unix.O_PATH|unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)
-	if err := errors.Join(openErr, unix.Rmdir(dir)); err != nil {
+	if err := errors.Join(openErr, unix.Chmod(dir, 0o555), unix.Rmdir(dir)); err != nil {
 		if openErr == nil {
 			_ = unix.Close(fd)
 		}

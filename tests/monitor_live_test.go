@@ -182,7 +182,7 @@ func TestMonitorOfAnAnonymousModuleIsNobody(t *testing.T) {
 			w, d := startModule(t)
 			w.Start(d.client("-a " + slowly + " " + moduleTransfers[name]))
 			awaitTemp(t, w, "dst")
-			rights{uid: nobodyID, caps: sandbox.CapKill, filters: 2, root: root}.check(t, w, monitorIn(t, d.Process), true)
+			rights{uid: nobodyID, filters: 2, root: root}.check(t, w, monitorIn(t, d.Process), true)
 		})
 	}
 }

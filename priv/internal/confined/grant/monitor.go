@@ -31,6 +31,9 @@ func (j *Job) NextLock() *lock.Lock {
 
 // ToKillOthers returns what the monitor must keep to end a protocol child or a remote shell, which may be another user's.
 func (j *Job) ToKillOthers() sandbox.Caps {
+	if nobody := j.Layers.Nobody(); nobody != nil && j.User != nil && j.User.UID == nobody.UID && j.Policy.Restricted {
+		return 0 // all its children are of one user
+	}
 	if j.Layers.Root || j.User != nil {
 		return sandbox.CapKill
 	}

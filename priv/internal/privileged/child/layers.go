@@ -153,12 +153,20 @@ func (l Layers) Ruleset() (*sandbox.Ruleset, error) {
 
 // Nobody returns the user that a protocol child becomes, or nil if it stays the monitor's.
 func (l Layers) Nobody() *sandbox.User {
+	if !l.Root {
+		return nil
+	}
+	return nobody()
+}
+
+// nobody keeps its first answer, which a monitor that has locked itself could not give again.
+var nobody = sync.OnceValue(func() *sandbox.User {
 	const id = 65534
-	if u := (sandbox.User{UID: id, GID: id}); l.Root && outer.CheckUser(u) == nil {
+	if u := (sandbox.User{UID: id, GID: id}); outer.CheckUser(u) == nil {
 		return &u
 	}
 	return nil
-}
+})
 
 // Protocol returns the confinement of a protocol child.
 func (l Layers) Protocol() *Spec {
