@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"gorsync/internal/testtool"
 	"gorsync/sandbox"
 	"gorsync/tests/internal/harness"
 )
@@ -89,7 +90,8 @@ func TestSandboxOfALiveTransfer(t *testing.T) {
 				w := prepared(newTree(t), files("bait from/sibling to/sibling").with(file("from/src/m", harness.Random(1, 16<<20))))
 				cmd := c.CmdWith(t, build, "-a", "--bwlimit=200", "S:from/src", "D:to/")
 				// The shell leads its session, so the terminal that it opens becomes its own.
-				cmd.Args = append([]string{"sh", "-c", `exec "$@" 8<bait 9<>` + newTerminal(t), "sh"}, cmd.Args...)
+				// The numbers are high, since a child's own descriptors would take the place of low ones.
+				cmd.Args = append([]string{testtool.Need(t, "bash"), "-c", `exec "$@" 80<bait 81<>` + newTerminal(t), "bash"}, cmd.Args...)
 				proc := w.Start(cmd)
 				harness.Await(t, "a temporary file", func() bool {
 					temps, _ := filepath.Glob(w.Path("to/src/.m.*"))

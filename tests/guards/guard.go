@@ -83,6 +83,7 @@ const (
 	resolveDir = "priv/internal/confined/resolve/"
 	sessionDir = "priv/internal/confined/session/"
 	destDir    = "engine/internal/dest/"
+	sourceDir  = "engine/internal/source/"
 	treeDir    = "engine/internal/tree/"
 	sandboxDir = "sandbox/"
 	testsDir   = "tests/"

@@ -41,7 +41,7 @@ func keyGuarantees() []guarantee {
 			{"write-only-merge-rule", policyDir + "limits.go", "if slices.ContainsFunc(ready.Rules, merges) {", "if false {", liar.only("merge_rule")},
 		}},
 		{"With `--write-only --no-delete --no-overwrite`", []guard{
-			{"append-only-read", grantDir + "dest.go", "d.rights &^= sandbox.ReadFile", "", fsLiar},
+			{"append-only-read", grantDir + "dest.go", "d.rights &^= sandbox.ReadFile", "", in(grantDir, "TestWriteOnlyGrantOpensNoOldFile")},
 			{"append-only-list", grantDir + "dest.go", "d.rights &^= sandbox.ReadDir", "", fsLiar},
 			{"append-only-change", grantDir + "dest.go", "if policy.NoDelete && policy.NoOverwrite {", "if false {", fsLiar},
 		}},

@@ -20,7 +20,7 @@ func lockGuarantees() []guarantee {
 		{"A daemon's monitor is locked", []guard{
 			{"lock-module", daemonDir + "module.go", "err = c.s.LockTo(b)", "_ = b", inside.only("module,_login")},
 			{"lock-module-read-only", daemonDir + "module.go", "Write: !readOnly}", "Write: true}", inside.only("read-only_module,_login")},
-			{"lock-module-user", lockDir + "lock.go", "User: l.UserNow(), ", "", module},
+			{"lock-module-user", lockDir + "lock.go", "\treturn l.User\n", "\treturn nil\n", module},
 		}},
 		{"Before data moves, every monitor", []guard{
 			{"lock-job", sessionDir + "grants.go", "err := s.lockToGrants();", "err := error(nil);", pull},

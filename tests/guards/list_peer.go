@@ -13,6 +13,7 @@ func peerGuarantees() []guarantee {
 		{"A sender cannot name paths outside", []guard{
 			{"sender-absolute-name", "proto/internal/flist/decode.go", " || name[0] == '/' && !d.Relative", "", sender.only("absolute_name", "server")},
 			{"sender-dot-dot", "proto/internal/flist/decode.go", "clean(name); !safe ||", "clean(name); !safe && false ||", sender.only("dot-dot", "server")},
+			{"sender-name-in-stream", "internal/stream/list.go", "case !entry.ValidName(e.Name):", "case false:", in(standinDir, "TestLyingProtocolChild").only("climb")},
 			{"sender-unrequested-top", sessionDir + "grants.go", "if verdict == filter.Unrequested {", "if false {",
 				in(sessionDir, "TestChildrenThatLie").only("a_name_not_requested")},
 			{"sender-unrequested", destDir + "intake.go", "if in.requested != nil && !f.allowed {", "if false {", sender.only("unrequested_sibling", "server")},
@@ -20,6 +21,7 @@ func peerGuarantees() []guarantee {
 		}},
 		{"A receiver gets only regular files", []guard{
 			{"receiver-regular", "proto/send_requests.go", "case !e.IsRegular():", "case false:", receiver.only("a_symlink's_content", "client")},
+			{"receiver-regular-at-source", sourceDir + "serve.go", "if !e.IsRegular() || r.Change", "if r.Change", in(sourceDir, "TestOnlyAFileListedAsRegularIsSent")},
 		}},
 		{"A peer's names and messages", []guard{
 			{"text-terminal", "priv/internal/unprivileged/output/output.go", `append(out.escape(b, text), '\n')`, `append(append(b, text...), '\n')`, text},
@@ -36,7 +38,8 @@ func peerGuarantees() []guarantee {
 		}},
 		{"A rule file in a destination", []guard{
 			{"rules-fence", grantDir + "fence.go", "if j.Policy.Restricted || !j.Local && !o.TrustSender {", "if false {", rules},
-			{"rules-key-trusts-none", grantDir + "fence.go", "if j.Policy.Restricted || !j.Local", "if !j.Local", rules},
+			{"rules-key-trusts-none", grantDir + "fence.go", "if j.Policy.Restricted || !j.Local", "if !j.Local",
+				in(grantDir, "TestRestrictedPeerCannotTrustItself")},
 			{"rules-of-an-option", grantDir + "fence.go", "if rules.inDest[from] {", "if false {", in(grantDir, "TestOptionsRuleFileInTheDestination")},
 			{"rules-regular", resolveDir + "space.go", "} else if kind != entry.Regular {", "} else if false {", in(resolveDir, "TestReadRules")},
 		}},

@@ -44,7 +44,7 @@ func sandboxGuarantees() []guarantee {
 			{"child-terminal", sandboxDir + "enter.go", "if err := dropTerminal(); err != nil {", "if err := error(nil); err != nil {", live},
 			{"child-environment", childDir + "child.go", "Env: []string{},", "Env: os.Environ(),", live},
 			{"child-descriptors", childDir + "child.go", "var CloseInherited = sync.OnceFunc(func() {", "var CloseInherited = sync.OnceFunc(func() { return", live},
-			{"monitor-drops-connection", sessionDir + "session.go", "\t\tcloseConn()\n", "\t\tcloseConn = nil\n", live},
+			{"monitor-drops-connection", sessionDir + "session.go", "sync.OnceFunc(conn.Close)", "sync.OnceFunc(func() {})", live},
 		}},
 		{"Under root, the protocol child is `nobody`", []guard{
 			{"child-nobody", childDir + "layers.go", "User: l.Nobody()}", "}", live},

@@ -137,7 +137,7 @@ func readResult(t test, events []byte, ok bool) (result, error) {
 		if json.Unmarshal(line, &e) != nil {
 			e.Output = string(line) // the go command's own complaint
 		}
-		if !strings.HasPrefix(e.Output, "=== ") {
+		if !strings.HasPrefix(e.Output, "=== ") && !strings.Contains(e.Output, "--- PASS: ") {
 			output.WriteString(e.Output)
 		}
 		if e.Test == "" {

@@ -115,6 +115,15 @@ func TestAppendOnlyChangesOnlyWhatItMade(t *testing.T) {
 	}
 }
 
+// A key's first lock forbids this too, but only if the key may read nothing in that tree.
+func TestWriteOnlyGrantOpensNoOldFile(t *testing.T) {
+	read := control.Op{Kind: control.OpOpen, Place: at(0, "f")}
+	w := keyWorld(t, "-a", control.Policy{NoDelete: true, NoOverwrite: true})
+	w.allow(w.tree(), read)
+	w = keyWorld(t, "-a", control.Policy{NoDelete: true, NoOverwrite: true, WriteOnly: true, NoDelta: true})
+	w.refuse(w.tree(), read)
+}
+
 func TestFlushNeedsItsOptionAndAWritableRoot(t *testing.T) {
 	ops := []control.Op{{Kind: control.OpFlush}, {Kind: control.OpFlush, Place: at(0, "f")}, {Kind: control.OpFlush, Place: at(0, "leak")}}
 	all := control.Op{Kind: control.OpFlushAll}

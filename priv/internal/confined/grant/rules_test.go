@@ -69,6 +69,14 @@ func TestPeersRuleFileNamesOnlyItsTree(t *testing.T) {
 	}
 }
 
+func TestRestrictedPeerCannotTrustItself(t *testing.T) {
+	w := keyWorld(t, "-aF --delete --trust-sender", control.Policy{})
+	w.write("top/tree/.rsync-filter", ". ../sibling\n. sub/secret\n")
+	g, tree := w.tree(), w.dir+"/top/tree"
+	w.allow(g, readRules(tree, "sub/secret", tree+"/.rsync-filter"))
+	w.refuse(g, readRules(tree, "../sibling", tree+"/.rsync-filter"))
+}
+
 func TestPeersRuleFileIsRegular(t *testing.T) {
 	w := newWorld(t, "-aF --delete")
 	tree := w.dir + "/top/tree"
