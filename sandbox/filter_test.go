@@ -114,6 +114,7 @@ func TestFiltersJudgeCalls(t *testing.T) {
 		{"ptrace", numbers{101, 117}, nil, all(kill)},
 		{"mount", numbers{165, 40}, nil, all(kill)},
 		{"io_uring_setup", numbers{425, 425}, nil, all(kill)},
+		{"bpf", numbers{321, 280}, nil, all(kill)},
 		{"clone a thread", numbers{56, 220}, args{goThread}, all(allow)},
 		{"clone into a namespace", numbers{56, 220}, args{goThread | unix.CLONE_NEWNET}, all(enosys)},
 		{"fork", numbers{56, 220}, args{uint64(unix.SIGCHLD)}, all(kill)},
