@@ -202,7 +202,7 @@ func (g *Grant) allowFleeting() error {
 	above, automounts := "", mounts.Automounts()
 	for _, r := range g.roots {
 		lasting := ""
-		if r.reopen != nil && (r.was.dev == 0 || r.was.ino == 0) {
+		if r.reopen != nil && !keepsInodes(r.was.kind) {
 			lasting = path.Dir(r.dir.Path)
 		}
 		for _, gap := range automounts {
@@ -226,6 +226,16 @@ func (g *Grant) allowFleeting() error {
 		return nil // each root has its own rule too
 	}
 	return g.Lock.Allow(dir.FD, above, first.monitorRights())
+}
+
+// keepsInodes reports whether a filesystem of that kind is known to give a directory the same inode at each look-up.
+func keepsInodes(kind int64) bool {
+	const zfs = 0x2fc12fc1
+	switch kind {
+	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.F2FS_SUPER_MAGIC, unix.TMPFS_MAGIC, zfs:
+		return true
+	}
+	return false
 }
 
 // allowFile lets the monitor open a single file that is sent: the argument a in r, which fd refers to and parent holds.
