@@ -1,6 +1,7 @@
 package tests
 
 import (
+	"fmt"
 	"os"
 	"testing"
 
@@ -35,5 +36,20 @@ func TestLockedMonitorKeepsASetuidBitWithoutPerms(t *testing.T) {
 	w.MustRun(harness.Cmd{Args: []string{harness.Tested().Path, "--inplace", "new", "old"}})
 	if info, err := os.Stat(w.Path("old")); err != nil || w.Read("old") != "newer text" || info.Mode().Perm() != 0o555 {
 		t.Errorf("the file holds %q: %v, %v", w.Read("old"), info, err)
+	}
+}
+
+// The monitor sets these times in batches, which must all be done before a directory above is closed.
+func TestAppendOnlyKeySetsTheTimesOfManyDirectories(t *testing.T) {
+	t.Parallel()
+	k := keyByScript(t, forcedTree(t, harness.NewUserTree(t)), harness.Tested().Path, appendOnly)
+	for i := range 150 {
+		k.File(fmt.Sprintf("many/%d/%d/f", i%3, i), "x")
+	}
+	k.At("many/1").Mode(0o500)
+	k.Settle(harness.Epoch)
+	k.must("-a many/ host:copy/")
+	if diff := harness.Diff(k.Snapshot("many", harness.Detail{}), k.Snapshot("srv/root/copy", harness.Detail{})); diff != "" {
+		t.Error(diff)
 	}
 }

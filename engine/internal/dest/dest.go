@@ -48,6 +48,9 @@ type Dest struct {
 	// madePartials has the places of the partial directories that a key has made, where it may have other files.
 	madePartials sync.Map
 
+	timing  sync.Mutex
+	untimed []*folder // finished but for their times, which only the monitor can set
+
 	mu         sync.Mutex
 	changed    sync.Cond // the generator waits on it
 	unwalked   []*folder
@@ -99,6 +102,9 @@ func New(e *env.Env) *Dest {
 // Call Close afterwards in either case.
 func (d *Dest) Run() (err error) {
 	defer func() {
+		if err != nil { // no later connection could set those times
+			(&voice{Dest: d, who: "generator", sink: d.Env}).timeFolders(0)
+		}
 		if err != nil && d.o.Server {
 			d.outbox.drain() // it may hold the lines that tell the client why
 		}

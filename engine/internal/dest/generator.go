@@ -145,6 +145,7 @@ func (g *generator) finish(all []*folder) error {
 			g.finishFolder(f)
 		}
 	}
+	g.timeFolders(0)
 	g.rejoinLinks()
 	g.reportLimits()
 	g.check(g.FS.Sync())

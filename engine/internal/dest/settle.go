@@ -77,6 +77,13 @@ func (v *voice) finishFolder(f *folder) {
 	if len(ops) == 0 || v.dry {
 		return
 	}
+	if v.Policy.Blind() && v.Policy.NoDelete && v.Policy.NoOverwrite {
+		if f.fresh && f.realMode == f.mode {
+			v.timeLater(f)
+			return
+		}
+		v.timeFolders(0) // f's last mode may close the way to them
+	}
 	if err := f.dir.Hold(); err != nil {
 		v.complain(err, "failed to set times on %s", f.dir.Quoted(""))
 		return
@@ -87,4 +94,34 @@ func (v *voice) finishFolder(f *folder) {
 		ops = ops[1:] // another's directory that nothing could be written to
 	}
 	v.changeDir(f, ops...)
+}
+
+// timeLater lets several folders share a call to the monitor. An append-only child cannot open one to set its time itself.
+func (v *voice) timeLater(f *folder) {
+	const perCall = 64
+	v.timing.Lock()
+	v.untimed = append(v.untimed, f)
+	v.timing.Unlock()
+	v.timeFolders(perCall)
+}
+
+// timeFolders sets the times that wait, if there are at least that many.
+func (v *voice) timeFolders(least int) {
+	v.timing.Lock()
+	defer v.timing.Unlock()
+	if len(v.untimed) < least {
+		return
+	}
+	var batch tree.Batch
+	for _, f := range v.untimed {
+		times := control.Op{Kind: control.OpTimes, Times: [2]unix.Timespec{meta.Omit, f.mtime}}
+		if err := f.dir.Hold(); err != nil {
+			v.complain(err, "failed to set times on %s", f.dir.Quoted(""))
+			continue
+		}
+		v.change(&tree.Node{Dir: f.dir, File: tree.NoFile}, []control.Op{times}, &batch)
+		f.dir.Drop()
+	}
+	v.untimed = nil
+	batch.Run(v.FS)
 }
