@@ -1,4 +1,4 @@
-// Package priv is the monitor, the only code that keeps the user's rights.
+// Package priv is the monitor, which starts with the user's rights and gives them up phase by phase.
 // It trusts its arguments and the descriptors that it opened itself. It never
 // reads the peer, and it does not trust its children: any request may come from
 // a peer that has taken one over.

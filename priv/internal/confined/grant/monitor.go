@@ -1,6 +1,7 @@
 package grant
 
 import (
+	"cmp"
 	"maps"
 	"path"
 	"slices"
@@ -195,27 +196,17 @@ func (g *Grant) allowAnywhere(rights sandbox.Rights) (err error) {
 // allowFleeting is for lent roots that Landlock may not know again: their filesystem makes up its inodes,
 // or may be unmounted and mounted anew while nothing holds it. The monitor gets a directory above them that lasts.
 func (g *Grant) allowFleeting() error {
-	if g.kept < maxKept {
+	lent := slices.DeleteFunc(slices.Clone(g.roots), func(r *root) bool { return r.reopen == nil })
+	if len(lent) == 0 {
 		return nil
+	} else if g.Policy.Restricted {
+		return g.allowAnywhere(lent[0].monitorRights()) // its first lock hides the table of mounts
 	}
 	var first *root
-	above, automounts := "", mounts.Automounts()
-	for _, r := range g.roots {
-		lasting := ""
-		if r.reopen != nil && !keepsInodes(r.was.kind) {
-			lasting = path.Dir(r.dir.Path)
-		}
-		for _, gap := range automounts {
-			if r.reopen != nil && gap.Hides(r.dir.Path) && gap.Within {
-				lasting = gap.Path
-			} else if r.reopen != nil && gap.Hides(r.dir.Path) {
-				lasting = path.Dir(gap.Path)
-			}
-		}
-		if lasting != "" && first == nil {
-			first, above = r, lasting
-		} else if lasting != "" {
-			above = resolve.CommonDir(above, lasting)
+	above, fleeting := "", mounts.Fleeting()
+	for _, r := range lent {
+		if lasting := r.lastingDir(fleeting); lasting != "" {
+			first, above = cmp.Or(first, r), resolve.CommonDir(cmp.Or(above, lasting), lasting)
 		}
 	}
 	if first == nil {
@@ -226,6 +217,24 @@ func (g *Grant) allowFleeting() error {
 		return nil // each root has its own rule too
 	}
 	return g.Lock.Allow(dir.FD, above, first.monitorRights())
+}
+
+// lastingDir returns the directory above r that Landlock will know again, or nothing if it will know r itself.
+func (r *root) lastingDir(fleeting []mounts.Gap) (lasting string) {
+	if !keepsInodes(r.was.kind) {
+		lasting = path.Dir(r.dir.Path)
+	}
+	for _, gap := range fleeting {
+		if !gap.Hides(r.dir.Path) {
+			continue
+		}
+		above := gap.Path
+		if !gap.Within {
+			above = path.Dir(gap.Path)
+		}
+		lasting = resolve.CommonDir(cmp.Or(lasting, above), above)
+	}
+	return lasting
 }
 
 // keepsInodes reports whether a filesystem of that kind is known to give a directory the same inode at each look-up.

@@ -29,7 +29,7 @@ type Watch struct {
 
 // A mount is as much of a line of the table as tells one mount from another.
 type mount struct {
-	id, device, root, point string
+	id, device, root, point, kind string
 	// triggers is set for autofs. With indirect, it is the names in point that trigger, and not point itself.
 	triggers, indirect bool
 }
@@ -116,7 +116,7 @@ func parse(text string) (all []mount, err error) {
 		if len(own) < 6 || len(fs) < 3 {
 			return nil, errors.New("a line of " + table + " is too short")
 		}
-		m := mount{id: own[0], device: own[2], root: own[3], point: own[4], triggers: fs[0] == "autofs"}
+		m := mount{id: own[0], device: own[2], root: own[3], point: own[4], kind: fs[0], triggers: fs[0] == "autofs"}
 		if strings.Contains(m.point, `\`) {
 			m.point = unescape.Replace(m.point)
 		}
@@ -126,10 +126,19 @@ func parse(text string) (all []mount, err error) {
 	return all, nil
 }
 
-// Automounts returns the places where a filesystem may be mounted anew at any time, as far as the table can be read.
-func Automounts() []Gap {
-	w, gaps, _ := NewWatch()
-	w.Close()
+// Fleeting returns the places where a directory may get a new inode at any time, as far as the table can be read:
+// automount points, and mounts of 9p. The table alone tells those, since 9p gives the kind of its host's filesystem.
+func Fleeting() []Gap {
+	w, gaps, err := NewWatch()
+	if err != nil {
+		return nil
+	}
+	defer w.Close()
+	for m := range w.before {
+		if m.kind == "9p" {
+			gaps = append(gaps, Gap{Path: m.point, Within: true})
+		}
+	}
 	return gaps
 }
 
