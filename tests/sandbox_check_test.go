@@ -97,24 +97,29 @@ func TestSandboxStopsEveryAttempt(t *testing.T) {
 						}
 					}
 				}
-				checkMonitors(t, tableOf(t, r, "In the monitor"), whole)
+				checkMonitors(t, tableOf(t, r, "In the monitor"), whole, strings.Contains(r.Stdout, "ABI 1;"))
 			})
 		}
 	})
 }
 
 // checkMonitors holds the monitor's table to what SECURITY.md says. Whole means that root's layers are on.
-func checkMonitors(t *testing.T, table checkTable, whole bool) {
+func checkMonitors(t *testing.T, table checkTable, whole, firstABI bool) {
 	const serving, admitting = "send move receive dry-run add-only", "admit-ro admit-rw"
 	unchanging := "admit-ro send move dry-run"
 	if whole {
 		unchanging += " receive add-only"
 	}
+	landlocked := serving + " " + admitting
+	if firstABI {
+		landlocked = "admit-ro send move dry-run" // a monitor that writes cannot use that version
+	}
 	for rows, modes := range map[string]string{
-		"read a file outside|list a folder outside|write a file outside|create a file outside|link a file outside": serving + " " + admitting,
-		"truncate outside|remove a file outside|make a socket: Unix|make a socket pair|execute a file":             serving + " " + admitting,
-		"fork|make a socket: TCP|signal another process":                                                           serving,
-		"chmod outside|chown outside|set times outside|set an attribute outside":                                   unchanging,
+		"read a file outside|list a folder outside|write a file outside|create a file outside|link a file outside": landlocked,
+		"remove a file outside|execute a file":                                   landlocked,
+		"truncate outside|make a socket: Unix|make a socket pair":                serving + " " + admitting,
+		"fork|execute a file|make a socket: TCP|signal another process":          serving,
+		"chmod outside|chown outside|set times outside|set an attribute outside": unchanging,
 	} {
 		for row := range strings.SplitSeq(rows, "|") {
 			for mode := range strings.FieldsSeq(modes) {
