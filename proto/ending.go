@@ -130,7 +130,9 @@ func (s *session) farewell(code exit.Code, lines []string, refused bool) (told b
 	if !s.settled.Load() || s.out == nil || code == exit.OK {
 		return false
 	}
-	if s.terms.FramedErrors {
+	// A key's client reads no frame after the goodbye. The monitor then prints the lines itself.
+	framed := s.terms.FramedErrors && (s.Command == nil || !s.leaving.Load())
+	if framed {
 		for _, line := range lines {
 			s.frame(report.Error, line)
 		}
@@ -157,7 +159,7 @@ func (s *session) farewell(code exit.Code, lines []string, refused bool) (told b
 			s.in.Discard() // a client that is still writing would report a broken pipe, and not the code
 		}
 	})
-	return len(sent) > 0 && <-sent && s.terms.FramedErrors
+	return len(sent) > 0 && <-sent && framed
 }
 
 // within runs work, and waits for it no longer than limit.
