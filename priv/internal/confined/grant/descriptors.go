@@ -152,10 +152,7 @@ func (g *Grant) climb(r *root, above string) (*resolve.Dir, error) {
 	if err := g.wake(r); err != nil {
 		return nil, err
 	}
-	up := "."
-	for p := r.dir.Path; p != above && p != "/"; p = path.Dir(p) {
-		up += "/.."
-	}
+	up := resolve.WayUp(r.dir.Path, above)
 	fd, err := sys.Openat(r.dir.FD, up, unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	return &resolve.Dir{FD: fd, Path: above}, err
 }

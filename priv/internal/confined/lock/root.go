@@ -71,10 +71,7 @@ func (l *Lock) enterRoot() int {
 	if top == "" {
 		return -1
 	}
-	up := "."
-	for p := l.root.fromPath; p != top; p = path.Dir(p) {
-		up += "/.."
-	}
+	up := resolve.WayUp(l.root.fromPath, top)
 	fd, err := sys.Openat(l.root.from, up+"/.", unix.O_PATH|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return -1 // the monitor may not search there, as root may not on NFS

@@ -148,6 +148,15 @@ func CommonDir(a, b string) string {
 	}
 }
 
+// WayUp returns the relative path from the directory p up to above, which holds it. Both are absolute and clean.
+func WayUp(p, above string) string {
+	up := "."
+	for ; p != above && p != "/"; p = path.Dir(p) {
+		up += "/.."
+	}
+	return up
+}
+
 // Denied returns the error for a refusal by rule.
 func Denied(errno unix.Errno, format string, args ...any) error {
 	return &control.DeniedError{Errno: errno, Rule: fmt.Sprintf(format, args...)}

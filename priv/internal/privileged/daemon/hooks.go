@@ -17,7 +17,6 @@ import (
 	"gorsync/internal/exit"
 	"gorsync/internal/ipc"
 	"gorsync/internal/options"
-	"gorsync/internal/sys"
 	"gorsync/priv/internal/confined/resolve"
 	"gorsync/priv/internal/privileged/daemonconf"
 	"gorsync/priv/internal/privileged/helper"
@@ -68,7 +67,7 @@ func (h *hooks) finish(code exit.Code) {
 		_ = h.link.Tell(&hookStage{Over: true, Code: int(code)}) // if it has gone, there is no hook to tell
 	}
 	h.link.End()
-	_ = sys.Retry(func() error { _, err := unix.Wait4(h.pid, nil, 0, nil); return err }) // it is this process's child
+	helper.Wait(h.pid)
 }
 
 // earlyHook fixes the connection's commands, and runs the first.

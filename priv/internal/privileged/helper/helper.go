@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"gorsync/internal/ipc"
+	"gorsync/internal/sys"
 	"gorsync/priv/internal/privileged/child"
 )
 
@@ -85,3 +86,8 @@ func (l *Link) Hear(message any) (fds []int, err error) {
 
 // End closes the link.
 func (l *Link) End() { _ = l.Close() } // nothing is buffered
+
+// Wait waits for the end of a helper that this process has started.
+func Wait(pid int) {
+	_ = sys.Retry(func() error { _, err := unix.Wait4(pid, nil, 0, nil); return err }) // it is this process's child
+}

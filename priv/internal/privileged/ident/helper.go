@@ -94,7 +94,7 @@ func (s *System) Close() {
 	defer s.mu.Unlock()
 	if s.helper != nil {
 		s.helper.End()
-		_ = sys.Retry(func() error { _, err := unix.Wait4(s.helperPID, nil, 0, nil); return err }) // it is this process's child
+		helper.Wait(s.helperPID)
 	}
 	s.helper = nil
 }
